@@ -1,0 +1,8 @@
+use super::Backend;
+
+pub const BACKEND: Backend = Backend {
+    names: &["redis"],
+    sink: None,
+    source: None,
+    source_on_every_relay: false,
+};

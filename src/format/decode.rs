@@ -1,0 +1,1 @@
+//! From the bytes that a source received to an inbox row.

@@ -1,0 +1,10 @@
+//! A transactional outbox and inbox for PostgreSQL. `docs/architecture.md` has the map.
+//!
+//! The library exists for the binary, its tests and its benchmarks. It is not a stable interface.
+
+pub mod backend;
+pub mod error;
+pub mod format;
+pub mod message;
+pub mod pg;
+pub mod text;

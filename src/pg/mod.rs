@@ -1,0 +1,4 @@
+//! The one way to reach PostgreSQL.
+
+#[derive(Clone)]
+pub struct Target;
