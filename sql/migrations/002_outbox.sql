@@ -1,0 +1,122 @@
+-- Outboxes and their messages.
+
+-- Dropping an outbox clears its name and keeps the row: frames with its number may still be in
+-- the WAL, and a publisher that raced the drop may still commit.
+CREATE TABLE tide.outboxes (
+    id integer GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
+    name text UNIQUE,
+    enabled boolean NOT NULL DEFAULT true,
+    retention_hours integer NOT NULL,
+    inline_threshold integer,
+    created_at timestamptz NOT NULL DEFAULT now()
+);
+
+CREATE SEQUENCE tide.message_ids;
+
+-- Append-only, with one index and no foreign key, because every publish pays for each.
+CREATE TABLE tide.messages (
+    id bigint NOT NULL DEFAULT nextval('tide.message_ids'),
+    created_at timestamptz NOT NULL DEFAULT clock_timestamp(),
+    outbox_id integer NOT NULL,
+    -- Bytes of headers and payload as text, so that readers can bound a page without detoasting.
+    size integer NOT NULL DEFAULT 0,
+    headers jsonb NOT NULL DEFAULT '{}',
+    payload jsonb NOT NULL,
+    PRIMARY KEY (outbox_id, id)
+);
+
+CREATE FUNCTION tide._outbox_id(p_name text) RETURNS integer
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    v_id integer := (SELECT id FROM tide.outboxes WHERE name = p_name);
+BEGIN
+    IF v_id IS NULL THEN
+        PERFORM tide._raise_unknown('outbox', p_name, 'outbox_create');
+    END IF;
+    RETURN v_id;
+END $$;
+
+-- Keeps retention and outbox_drop away until this transaction ends. Whatever makes a reader, or
+-- moves one back, must hold this before it looks at the ledger. Publishers never wait for it.
+CREATE FUNCTION tide._hold_outbox(p_name text) RETURNS integer
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    v_id integer;
+BEGIN
+    SELECT id INTO v_id FROM tide.outboxes WHERE name = p_name FOR SHARE;
+    IF NOT FOUND THEN
+        PERFORM tide._raise_unknown('outbox', p_name, 'outbox_create');
+    END IF;
+    RETURN v_id;
+END $$;
+
+CREATE FUNCTION tide.outbox_create_if_not_exists(
+    p_name text, p_retention_hours integer DEFAULT 24, p_inline_threshold integer DEFAULT NULL
+) RETURNS boolean LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    PERFORM tide._check_name('outbox', p_name);
+    PERFORM tide._check_range('p_retention_hours', p_retention_hours, 0, 876000);
+    PERFORM tide._check_range('p_inline_threshold', coalesce(p_inline_threshold, 1), 1, 2147483647);
+    -- Applications call this at every start; a conflict would use up a number each time.
+    IF EXISTS (SELECT FROM tide.outboxes WHERE name = p_name) THEN
+        RETURN false;
+    END IF;
+    INSERT INTO tide.outboxes (name, retention_hours, inline_threshold)
+    VALUES (p_name, p_retention_hours, p_inline_threshold)
+    ON CONFLICT (name) DO NOTHING;
+    RETURN FOUND;
+END $$;
+
+CREATE FUNCTION tide.outbox_create(
+    p_name text, p_retention_hours integer DEFAULT 24, p_inline_threshold integer DEFAULT NULL
+) RETURNS void LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF NOT tide.outbox_create_if_not_exists(p_name, p_retention_hours, p_inline_threshold) THEN
+        RAISE duplicate_object USING
+            MESSAGE = format('outbox "%s" already exists', p_name),
+            HINT = 'Use tide.outbox_create_if_not_exists, or another name.';
+    END IF;
+END $$;
+
+CREATE FUNCTION tide.outbox_enable(p_name text) RETURNS void
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    v_id integer := tide._outbox_id(p_name);
+BEGIN
+    UPDATE tide.outboxes SET enabled = true WHERE id = v_id;
+END $$;
+
+CREATE FUNCTION tide.outbox_disable(p_name text) RETURNS void
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    v_id integer := tide._outbox_id(p_name);
+BEGIN
+    UPDATE tide.outboxes SET enabled = false WHERE id = v_id;
+END $$;
+
+CREATE FUNCTION tide.outbox_drop(p_name text, p_if_exists boolean DEFAULT false) RETURNS void
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    v_id integer;
+    v_pipeline text;
+BEGIN
+    PERFORM tide._check_name('outbox', p_name);
+    SELECT id INTO v_id FROM tide.outboxes WHERE name = p_name FOR UPDATE;
+    IF NOT FOUND THEN
+        IF p_if_exists IS NOT TRUE THEN
+            PERFORM tide._raise_unknown('outbox', p_name, 'outbox_create');
+        END IF;
+        RETURN;
+    END IF;
+
+    SELECT min(name) INTO v_pipeline FROM tide.pipelines WHERE outbox_id = v_id;
+    IF v_pipeline IS NOT NULL THEN
+        RAISE dependent_objects_still_exist USING
+            MESSAGE = format('outbox "%s" is used by pipeline "%s"', p_name, v_pipeline),
+            HINT = format('Delete the pipeline first: SELECT tide.relay_delete(%L);', v_pipeline);
+    END IF;
+
+    UPDATE tide.outboxes SET name = NULL, enabled = false WHERE id = v_id;
+    PERFORM tide._forget(v_id, tide._head(v_id));
+    DELETE FROM tide.messages WHERE outbox_id = v_id;
+END $$;
