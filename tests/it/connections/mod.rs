@@ -1,1 +1,3 @@
+//! Reaching PostgreSQL.
 
+mod migrations;

@@ -1,1 +1,23 @@
+//! Real servers and the real binary, started for a test and gone after it.
 
+#![allow(dead_code, unused_imports)]
+
+mod database;
+mod ports;
+mod postgres;
+mod process;
+mod proxy;
+mod reaper;
+mod relay;
+mod tools;
+mod wait;
+
+pub use database::{Database, Output, pg_tide};
+pub use ports::free_port;
+pub use postgres::{OWNER, Postgres, as_server};
+pub use process::Process;
+pub use proxy::Proxy;
+pub use reaper::scratch;
+pub use relay::{Relay, RelayBuilder};
+pub use tools::tool;
+pub use wait::eventually;

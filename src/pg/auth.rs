@@ -1,0 +1,226 @@
+//! Signs in on an open socket.
+
+use bytes::BytesMut;
+use fallible_iterator::FallibleIterator;
+use postgres_protocol::{
+    authentication::{
+        md5_hash,
+        sasl::{ChannelBinding, SCRAM_SHA_256, SCRAM_SHA_256_PLUS, ScramSha256},
+    },
+    message::{
+        backend::{AuthenticationSaslBody, Message},
+        frontend,
+    },
+};
+
+use super::{
+    PasswordSource, Wire, errors, password,
+    settings::{Host, Settings},
+    socket::Opened,
+    wire::Reply,
+};
+use crate::error::{Error, Result};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Binding {
+    Disable,
+    Prefer,
+    Require,
+}
+
+/// A way to authenticate, by its name in `require_auth`.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Method(&'static str);
+
+impl Method {
+    const NONE: Self = Self("none");
+    const PASSWORD: Self = Self("password");
+    const MD5: Self = Self("md5");
+    const SCRAM: Self = Self("scram-sha-256");
+    const ALL: [Self; 7] = [
+        Self::NONE,
+        Self::PASSWORD,
+        Self::MD5,
+        Self::SCRAM,
+        Self("gss"),
+        Self("sspi"),
+        Self("oauth"),
+    ];
+
+    /// Takes the methods to allow or, each after a `!`, those to refuse.
+    pub fn allowed_by(list: &[&str]) -> Result<Vec<Self>> {
+        let refusing = list.iter().all(|name| name.starts_with('!'));
+        let mut named = Vec::new();
+        for name in list.iter().map(|name| &name[usize::from(refusing)..]) {
+            let method = Self::ALL.into_iter().find(|method| method.0 == name);
+            named.push(method.ok_or_else(|| {
+                Error::config(
+                    "invalid require_auth in the connection settings",
+                    "list some of none, password, md5 and scram-sha-256, with a ! before all or none",
+                )
+            })?);
+        }
+        let allowed = |method: &Self| named.contains(method) != refusing;
+        Ok(Self::ALL.into_iter().filter(allowed).collect())
+    }
+}
+
+pub struct SignIn<'a> {
+    pub settings: &'a Settings,
+    pub source: Option<&'a PasswordSource>,
+    pub host: &'a Host,
+    pub application: &'a str,
+    pub replication: bool,
+    /// Refuses a server that would let us in for who runs this process.
+    pub password_only: bool,
+}
+
+impl SignIn<'_> {
+    /// Returns the session, ready for a query, and the key that cancels its queries.
+    pub async fn run(&self, socket: Opened) -> Result<(Wire, i32)> {
+        let mut wire = Wire {
+            stream: socket.stream,
+            buffer: BytesMut::new(),
+            backend_pid: 0,
+        };
+        let settings = self.settings;
+        let mut params = vec![
+            ("user", settings.user.as_str()),
+            ("database", &settings.database),
+            ("application_name", self.application),
+            ("client_encoding", "UTF8"),
+        ];
+        params.extend(settings.options.as_deref().map(|text| ("options", text)));
+        params.extend(self.replication.then_some(("replication", "database")));
+        wire.send(|out| frontend::startup_message(params, out))
+            .await?;
+        self.authenticate(&mut wire, socket.end_point_hash).await?;
+
+        let mut cancel_key = 0;
+        loop {
+            match next(&mut wire).await? {
+                Message::BackendKeyData(key) => {
+                    (wire.backend_pid, cancel_key) = (key.process_id(), key.secret_key());
+                }
+                Message::ReadyForQuery(_) => return Ok((wire, cancel_key)),
+                _ => {}
+            }
+        }
+    }
+
+    async fn authenticate(&self, wire: &mut Wire, end_point: Option<Vec<u8>>) -> Result<()> {
+        match next(wire).await? {
+            Message::AuthenticationOk => return self.permit(Method::NONE, false),
+            Message::AuthenticationCleartextPassword => {
+                self.permit(Method::PASSWORD, false)?;
+                let password = self.password().await?;
+                wire.send(|out| frontend::password_message(password.as_bytes(), out))
+                    .await?;
+            }
+            Message::AuthenticationMd5Password(body) => {
+                self.permit(Method::MD5, false)?;
+                let (user, password) = (&self.settings.user, self.password().await?);
+                let hash = md5_hash(user.as_bytes(), password.as_bytes(), body.salt());
+                wire.send(|out| frontend::password_message(hash.as_bytes(), out))
+                    .await?;
+            }
+            Message::AuthenticationSasl(offer) => self.scram(wire, offer, end_point).await?,
+            _ => return Err(unsupported()),
+        }
+        match next(wire).await? {
+            Message::AuthenticationOk => Ok(()),
+            _ => Err(errors::not_postgres()),
+        }
+    }
+
+    async fn scram(
+        &self,
+        wire: &mut Wire,
+        offer: AuthenticationSaslBody,
+        end_point: Option<Vec<u8>>,
+    ) -> Result<()> {
+        let offers = |name| matches!(offer.mechanisms().any(|one| Ok(one == name)), Ok(true));
+        let (mechanism, binding) = match end_point {
+            Some(hash) if self.settings.binding != Binding::Disable => {
+                match offers(SCRAM_SHA_256_PLUS) {
+                    true => (
+                        SCRAM_SHA_256_PLUS,
+                        ChannelBinding::tls_server_end_point(hash),
+                    ),
+                    // Tells a server whose offer was tampered with that we could have bound.
+                    false => (SCRAM_SHA_256, ChannelBinding::unrequested()),
+                }
+            }
+            _ => (SCRAM_SHA_256, ChannelBinding::unsupported()),
+        };
+        if !offers(mechanism) {
+            return Err(unsupported());
+        }
+        self.permit(Method::SCRAM, mechanism == SCRAM_SHA_256_PLUS)?;
+
+        let unproven = |why: &dyn std::fmt::Display| {
+            Error::config(
+                format!("the server did not prove that it knows the password: {why}"),
+                "check that the host is your server",
+            )
+        };
+        let mut scram = ScramSha256::new(self.password().await?.as_bytes(), binding);
+        wire.send(|out| frontend::sasl_initial_response(mechanism, scram.message(), out))
+            .await?;
+        let Message::AuthenticationSaslContinue(challenge) = next(wire).await? else {
+            return Err(unproven(&"it sent no challenge"));
+        };
+        scram.update(challenge.data()).map_err(|e| unproven(&e))?;
+        wire.send(|out| frontend::sasl_response(scram.message(), out))
+            .await?;
+        let Message::AuthenticationSaslFinal(proof) = next(wire).await? else {
+            return Err(unproven(&"it sent no proof"));
+        };
+        scram.finish(proof.data()).map_err(|e| unproven(&e))
+    }
+
+    /// Runs before anything derived from the password is sent.
+    fn permit(&self, method: Method, bound: bool) -> Result<()> {
+        if self.settings.binding == Binding::Require && !bound {
+            return Err(Error::config(
+                "the server does not offer channel binding, which channel_binding requires",
+                "use TLS, and scram-sha-256 in the server's pg_hba.conf",
+            ));
+        }
+        if !self.settings.methods.contains(&method) {
+            return Err(Error::config(
+                format!("require_auth refuses the server's method, {}", method.0),
+                "change the server's pg_hba.conf, or require_auth",
+            ));
+        }
+        if self.password_only && method == Method::NONE {
+            return Err(Error::config(
+                "a pipeline may use a Unix socket only with a password",
+                "connect over TCP, or ask for scram-sha-256 in the server's pg_hba.conf",
+            ));
+        }
+        Ok(())
+    }
+
+    async fn password(&self) -> Result<String> {
+        password::find(self.source, self.settings, self.host).await
+    }
+}
+
+async fn next(wire: &mut Wire) -> Result<Message> {
+    loop {
+        match wire.receive().await? {
+            Reply::Message(Message::NoticeResponse(_)) => {}
+            Reply::Message(message) => return Ok(message),
+            Reply::Error(error) => return Err(error),
+            Reply::CopyBoth => return Err(errors::not_postgres()),
+        }
+    }
+}
+
+fn unsupported() -> Error {
+    Error::config(
+        "the server asks for a way to authenticate that pg-tide does not have",
+        "use scram-sha-256, md5, password, cert or peer in the server's pg_hba.conf",
+    )
+}

@@ -1,0 +1,176 @@
+//! The TLS client's set-up. Its files are read on each connect, so that they can be rotated.
+
+use std::{
+    io,
+    path::{Path, PathBuf},
+    sync::{Arc, LazyLock},
+};
+
+use rustls::{
+    ClientConfig, RootCertStore,
+    client::WebPkiServerVerifier,
+    crypto::CryptoProvider,
+    pki_types::{CertificateDer, PrivateKeyDer, ServerName, pem::PemObject},
+    sign::{CertifiedKey, SingleCertAndKey},
+    version::{TLS12, TLS13},
+};
+use tokio::net::TcpStream;
+use tokio_rustls::{TlsConnector, client::TlsStream};
+
+use super::certificate::{Trust, Verifier};
+use crate::error::{Error, Result};
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum SslMode {
+    Disable,
+    Allow,
+    Prefer,
+    Require,
+    VerifyCa,
+    VerifyFull,
+}
+
+pub enum Roots {
+    Unchecked,
+    System,
+    File(PathBuf),
+}
+
+pub struct TlsSettings {
+    pub mode: SslMode,
+    pub roots: Roots,
+    pub revocations: Option<PathBuf>,
+    pub certificate: Option<PathBuf>,
+    pub key: Option<PathBuf>,
+    /// Start the handshake without asking first, which PostgreSQL 17 understands.
+    pub direct: bool,
+    pub sni: bool,
+    pub only_tls13: bool,
+}
+
+#[expect(
+    deprecated,
+    reason = "ring has no post-quantum key exchange, and is the one provider built in"
+)]
+static PROVIDER: LazyLock<Arc<CryptoProvider>> =
+    LazyLock::new(|| rustls::crypto::ring::default_provider().into());
+
+static SYSTEM_ROOTS: LazyLock<Vec<CertificateDer<'static>>> =
+    LazyLock::new(|| rustls_native_certs::load_native_certs().certs);
+
+impl TlsSettings {
+    pub async fn handshake(&self, host: &str, socket: TcpStream) -> Result<TlsStream<TcpStream>> {
+        let name = ServerName::try_from(host.to_owned()).map_err(|_| {
+            Error::config(
+                format!("{host:?} cannot be the name in a TLS certificate"),
+                "set host to the server's DNS name or IP address",
+            )
+        })?;
+        let connector = TlsConnector::from(Arc::new(self.client_config()?));
+        connector.connect(name, socket).await.map_err(|error| {
+            refusal(&error).unwrap_or_else(|| Error::outage(format!("TLS failed: {error}")))
+        })
+    }
+
+    fn client_config(&self) -> Result<ClientConfig> {
+        let versions: &[_] = match self.only_tls13 {
+            true => &[&TLS13],
+            false => &[&TLS13, &TLS12],
+        };
+        let verifier = Verifier {
+            trust: self.trust()?,
+            check_name: self.mode == SslMode::VerifyFull,
+            algorithms: PROVIDER.signature_verification_algorithms,
+        };
+        let builder = ClientConfig::builder_with_provider(PROVIDER.clone())
+            .with_protocol_versions(versions)
+            .map_err(|error| unusable("ssl_min_protocol_version", error))?
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(verifier));
+        let mut config = match &self.certificate {
+            Some(path) => builder.with_client_cert_resolver(self.identity(path)?),
+            None => builder.with_no_client_auth(),
+        };
+        config.enable_sni = self.sni;
+        config.alpn_protocols = vec![b"postgresql".into()];
+        Ok(config)
+    }
+
+    fn trust(&self) -> Result<Option<Trust>> {
+        let roots = match &self.roots {
+            Roots::Unchecked => return Ok(None),
+            Roots::System => SYSTEM_ROOTS.clone(),
+            Roots::File(path) => read_pem("sslrootcert", path)?,
+        };
+        let revocations = match &self.revocations {
+            Some(path) => read_pem("sslcrl", path)?,
+            None => Vec::new(),
+        };
+        let mut store = RootCertStore::empty();
+        store.add_parsable_certificates(roots.iter().cloned());
+        let chains = WebPkiServerVerifier::builder_with_provider(store.into(), PROVIDER.clone())
+            .with_crls(revocations)
+            .build()
+            .map_err(|error| unusable("sslrootcert or sslcrl", error))?;
+        Ok(Some(Trust { roots, chains }))
+    }
+
+    fn identity(&self, certificate: &Path) -> Result<Arc<SingleCertAndKey>> {
+        let chain = read_pem("sslcert", certificate)?;
+        let path = self.key.as_deref().unwrap_or(certificate);
+        let key = read_pem::<PrivateKeyDer>("sslkey", path)?.swap_remove(0);
+        let key = PROVIDER.key_provider.load_private_key(key);
+        let identity = CertifiedKey::new(chain, key.map_err(|error| unusable("sslkey", error))?);
+        // Other failures mean that rustls cannot read an old certificate, which the server can.
+        if let Err(error @ rustls::Error::InconsistentKeys(_)) = identity.keys_match() {
+            return Err(unusable("sslkey with this sslcert", error));
+        }
+        Ok(Arc::new(identity.into()))
+    }
+}
+
+/// Returns at least one item.
+fn read_pem<T: PemObject>(key: &str, path: &Path) -> Result<Vec<T>> {
+    let what = format!("{key} {path:?}");
+    let bytes = std::fs::read(path).map_err(|error| unusable(&what, error))?;
+    // The parser's own error can quote a line of the file.
+    match T::pem_slice_iter(&bytes).collect::<Result<Vec<_>, _>>() {
+        Ok(items) if !items.is_empty() => Ok(items),
+        _ => Err(unusable(&what, "it holds no PEM section of that kind")),
+    }
+}
+
+fn unusable(what: &str, why: impl std::fmt::Display) -> Error {
+    Error::config(
+        format!("cannot use {what}: {why}"),
+        "name a readable, unencrypted PEM file",
+    )
+}
+
+/// Recognises an I/O error that is really one side refusing the other's certificate.
+pub fn refusal(error: &io::Error) -> Option<Error> {
+    use rustls::{AlertDescription as Alert, CertificateError as Certificate, Error as Tls};
+    let error = error.get_ref()?.downcast_ref::<Tls>()?;
+    let fix = match error {
+        Tls::InvalidCertificate(
+            Certificate::NotValidForName | Certificate::NotValidForNameContext { .. },
+        ) => "set host to a name in the server's certificate; hostaddr can give the address",
+        Tls::InvalidCertificate(Certificate::UnknownIssuer | Certificate::BadSignature) => {
+            "set sslrootcert to the certificate of the CA that signed the server's"
+        }
+        Tls::InvalidCertificate(_) => "give the server a current X.509 version 3 certificate",
+        Tls::AlertReceived(
+            Alert::UnknownCA
+            | Alert::BadCertificate
+            | Alert::DecryptError
+            | Alert::CertificateExpired
+            | Alert::CertificateRevoked
+            | Alert::CertificateRequired,
+        ) => "set sslcert and sslkey to a current certificate from a CA that the server trusts",
+        Tls::PeerIncompatible(_) | Tls::AlertReceived(Alert::ProtocolVersion) => {
+            "enable TLS 1.2 or 1.3 on the server, and check ssl_min_protocol_version"
+        }
+        _ => return None,
+    };
+    Some(Error::config(format!("TLS failed: {error}"), fix))
+}
