@@ -1,0 +1,130 @@
+//! A message as key, headers and body, for a broker or an HTTP request.
+
+use std::borrow::Cow;
+
+use bytes::Bytes;
+
+use super::{Event, Format, json::Writer};
+
+/// The protocol that carries a record. Only CloudEvents looks different on each.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Binding {
+    Kafka,
+    Nats,
+    Http,
+    /// AMQP 0-9-1. The CloudEvents binding is for AMQP 1.0, another protocol.
+    Amqp,
+    Plain,
+}
+
+pub type Header<'a> = (Cow<'a, str>, Cow<'a, str>);
+
+#[derive(Debug, Clone)]
+pub struct Record<'a> {
+    pub key: Option<Cow<'a, str>>,
+    pub event_id: Cow<'a, str>,
+    /// Users' text, unchecked: each sink knows what its protocol allows.
+    pub headers: Vec<Header<'a>>,
+    /// For protocols with a place of their own for it. Where a format needs it to be understood,
+    /// it is also among the headers, as `content-type`.
+    pub content_type: &'static str,
+    pub body: Bytes,
+}
+
+impl<'a> Record<'a> {
+    /// Adds a header of ours, in place of any that the user gave the same name.
+    pub fn set(&mut self, name: impl Into<Cow<'a, str>>, value: impl Into<Cow<'a, str>>) {
+        let name = name.into();
+        self.headers
+            .retain(|(other, _)| !other.eq_ignore_ascii_case(&name));
+        self.headers.push((name, value.into()));
+    }
+}
+
+impl<'a> Event<'a> {
+    /// `subject` is where the record goes, which the `pg_tide` envelope repeats.
+    pub fn record(&self, binding: Binding, subject: &str) -> Record<'a> {
+        let mut record = Record {
+            key: self.meaning.key.clone(),
+            event_id: self.id(),
+            headers: Vec::new(),
+            content_type: "application/json",
+            body: self.message.payload_bytes(),
+        };
+        if self.encoder.format == Format::PgTide {
+            record.body = self.body(|out| self.write_envelope(subject, out));
+            return record;
+        }
+        self.message.each_header(|name, value| {
+            record.headers.extend(value.text().map(|text| (name, text)));
+        });
+        record.set("event_id", record.event_id.clone());
+        match self.encoder.format {
+            Format::Debezium => record.set("id", record.event_id.clone()),
+            Format::CloudEvents => self.make_cloud_event(&mut record, binding),
+            Format::Native | Format::PgTide => {}
+        }
+        record
+    }
+
+    pub(super) fn body(&self, write: impl FnOnce(&mut Writer)) -> Bytes {
+        let mut body = Vec::with_capacity(self.message.weight() + 256);
+        write(&mut Writer(&mut body));
+        body.into()
+    }
+
+    pub(super) fn write_envelope(&self, subject: &str, out: &mut Writer) {
+        let (encoder, message) = (self.encoder, self.message);
+        out.raw("{\"dedup_key\":\"").fragment(&encoder.id_prefix);
+        out.raw("outbox_").fragment(&encoder.outbox);
+        out.raw(":").number(message.id.0).raw(":0\"");
+        out.raw(",\"subject\":").string(subject);
+        out.raw(",\"payload\":").raw(message.payload());
+        out.raw(",\"op\":\"insert\",\"is_full_refresh\":false");
+        out.raw(",\"outbox_id\":").number(message.id.0);
+        out.raw(",\"refresh_id\":null,\"outbox_name\":");
+        out.string(&encoder.outbox);
+        out.raw(",\"headers\":").raw(message.headers_json());
+        out.raw(",\"created_at\":").time(message.created_at);
+        out.raw("}");
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+    use crate::{format::Encoder, message::Message};
+
+    #[test]
+    fn native_headers_go_out_as_text_with_the_event_id() {
+        let headers = r#"{"a": "x\"", "b": 1.50, "c": {"d": [true]}, "e": null, "event_id": ""}"#;
+        let message = Message::sample(7, headers, "[1.10]");
+        let encoder = Encoder::sample(Format::Native);
+        let record = encoder.record(&message, Binding::Kafka);
+        let expected = [
+            ("a", "x\""),
+            ("b", "1.50"),
+            ("c", r#"{"d": [true]}"#),
+            ("event_id", "orders:7"),
+        ];
+        assert_eq!(record.headers, expected.map(|(a, b)| (a.into(), b.into())));
+        assert_eq!(record.body, "[1.10]");
+    }
+
+    #[test]
+    fn the_pg_tide_envelope_has_the_fields_of_that_program() {
+        let message = Message::sample(7, r#"{"a": 1}"#, "[2]");
+        let encoder = Encoder::sample(Format::PgTide);
+        let record = encoder.event(&message).record(Binding::Nats, "shop.new");
+        let expected = json!({
+            "dedup_key": "outbox_orders:7:0", "subject": "shop.new", "payload": [2],
+            "op": "insert", "is_full_refresh": false, "outbox_id": 7, "refresh_id": null,
+            "outbox_name": "orders", "headers": {"a": 1},
+            "created_at": "2023-11-14T22:13:20.000123Z",
+        });
+        let body: Value = serde_json::from_slice(&record.body).unwrap();
+        assert_eq!(body, expected);
+    }
+}
