@@ -1,0 +1,35 @@
+VERSIONS ?= 14 15 16 17 18
+
+.PHONY: help demo test test-matrix chaos bench lint tools
+
+help: ## List the targets
+	@sed -n 's/^\([a-z-]*\):.*## /\1	/p' Makefile | expand -t 14
+
+# The demo delivers to standard output, so it is built without the brokers' libraries.
+demo: ## Watch events arrive from a throwaway PostgreSQL
+	cargo build --locked --no-default-features
+	@bin=$$(scripts/install-postgres any) && \
+		exec "$${CARGO_TARGET_DIR:-target}/debug/pg-tide" demo --postgres-bin "$$bin"
+
+test: tools ## Run the tests; ARGS=name runs some, PG_TIDE_TEST_POSTGRES=17 picks the version
+	cargo test --locked $(ARGS)
+
+test-matrix: ## Run the tests on each of PostgreSQL 14 to 18
+	@for version in $(VERSIONS); do \
+		echo "PostgreSQL $$version"; \
+		PG_TIDE_TEST_POSTGRES=$$version $(MAKE) --no-print-directory test || exit; \
+	done
+
+chaos: tools ## Run the long fault test
+	cargo test --locked --test it chaos -- --ignored --nocapture
+
+bench: ## Run the benchmarks; ARGS goes to bench/run
+	bench/run $(ARGS)
+
+lint: ## Check the format and run the linters
+	scripts/lint
+
+tools: ## Install the servers that the tests start
+	@scripts/install-postgres default >/dev/null
+	@scripts/install-postgres $${PG_TIDE_TEST_POSTGRES:-default} >/dev/null
+	@scripts/install-tools >/dev/null
