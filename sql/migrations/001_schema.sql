@@ -1,4 +1,4 @@
--- What every subject shares: argument checks and the key that signs WAL frames.
+-- What every subject shares: argument checks, who is calling, and the key that signs WAL frames.
 --
 -- Functions whose names begin with "_", and all tables that docs/sql.md does not list, are private.
 
@@ -41,6 +41,43 @@ BEGIN
         MESSAGE = format('%s "%s" does not exist', p_kind, p_name),
         HINT = format('Check the name, or make it with tide.%s(%L, ...).', p_maker, p_name);
 END $$;
+
+-- For calls that take a lock and then must see what its last holder committed.
+CREATE FUNCTION tide._require_read_committed(p_call text) RETURNS void
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF current_setting('transaction_isolation') NOT LIKE 'read%' THEN
+        RAISE invalid_transaction_state USING
+            MESSAGE = format('%s cannot run in a %s transaction', p_call, current_setting('transaction_isolation')),
+            HINT = 'Call it after BEGIN ISOLATION LEVEL READ COMMITTED.';
+    END IF;
+END $$;
+
+-- The role that the session acts as. Inside a SECURITY DEFINER function, current_user is the owner.
+CREATE FUNCTION tide._caller() RETURNS name LANGUAGE sql STABLE
+RETURN coalesce(nullif(current_setting('role'), 'none')::name, session_user);
+
+-- Administrators are the roles that may make administrators, which the owner and superusers always may.
+CREATE FUNCTION tide._is_admin(p_role name) RETURNS boolean LANGUAGE sql STABLE
+RETURN has_function_privilege(p_role, 'tide.grant_admin(text)'::text, 'EXECUTE');
+
+-- Whether the caller is an administrator, one of p_roles, or inherits from one.
+CREATE FUNCTION tide._caller_is_among(p_roles name[]) RETURNS boolean
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    v_role name;
+BEGIN
+    FOREACH v_role IN ARRAY p_roles LOOP
+        IF pg_has_role(tide._caller(), to_regrole(quote_ident(v_role)::text), 'USAGE') THEN
+            RETURN true;
+        END IF;
+    END LOOP;
+    RETURN tide._is_admin(tide._caller());
+END $$;
+
+-- Private functions that administrators need, because a call that runs with their rights uses them.
+CREATE TABLE tide.admin_helpers (function_name name PRIMARY KEY);
+INSERT INTO tide.admin_helpers VALUES ('_require_read_committed');
 
 -- Outside text, such as a broker's error, that this database's encoding may not be able to hold.
 CREATE FUNCTION tide._text(p_utf8 bytea) RETURNS text

@@ -8,6 +8,11 @@ CREATE TABLE tide.outboxes (
     enabled boolean NOT NULL DEFAULT true,
     retention_hours integer NOT NULL,
     inline_threshold integer,
+    -- Here, so that a publisher's one look-up finds them; by name, so that a dump restores anywhere.
+    publishers name[] NOT NULL DEFAULT '{}',
+    consumers name[] NOT NULL DEFAULT '{}',
+    -- Made by enable_outbox, which may therefore take it up again.
+    for_changes boolean NOT NULL DEFAULT false,
     created_at timestamptz NOT NULL DEFAULT now()
 );
 
@@ -99,6 +104,7 @@ LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     v_id integer;
     v_pipeline text;
+    v_table regclass;
 BEGIN
     PERFORM tide._check_name('outbox', p_name);
     SELECT id INTO v_id FROM tide.outboxes WHERE name = p_name FOR UPDATE;
@@ -116,7 +122,16 @@ BEGIN
             HINT = format('Delete the pipeline first: SELECT tide.relay_delete(%L);', v_pipeline);
     END IF;
 
-    UPDATE tide.outboxes SET name = NULL, enabled = false WHERE id = v_id;
+    SELECT min(f.relation) INTO v_table FROM tide._feeds() f WHERE f.outbox_id = v_id;
+    IF v_table IS NOT NULL THEN
+        RAISE dependent_objects_still_exist USING
+            MESSAGE = format('outbox "%s" is fed by table %s', p_name, v_table),
+            HINT = 'Call tide.outbox_detach or tide.disable_outbox first.';
+    END IF;
+
+    UPDATE tide.outboxes SET name = NULL, enabled = false, publishers = '{}', consumers = '{}' WHERE id = v_id;
+    DELETE FROM tide.groups WHERE outbox_id = v_id;
     PERFORM tide._forget(v_id, tide._head(v_id));
     DELETE FROM tide.messages WHERE outbox_id = v_id;
+    UPDATE tide.claim_checks SET released = true WHERE outbox_id = v_id;
 END $$;

@@ -51,12 +51,53 @@ BEGIN
         HINT = format('Enable it: SELECT tide.outbox_enable(%L);', p_name);
 END $$;
 
+CREATE FUNCTION tide._check_publisher(p_outbox text, p_publishers name[]) RETURNS void
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF NOT tide._caller_is_among(p_publishers) THEN
+        RAISE insufficient_privilege USING
+            MESSAGE = format('role "%s" may not publish to outbox "%s"', tide._caller(), p_outbox),
+            HINT = format('As an administrator: SELECT tide.grant_publish(%L, %L);', tide._caller(), p_outbox);
+    END IF;
+END $$;
+
+-- Backpressure. Counting unsequenced rows exactly would cost more than the publish, so this counts
+-- those above the ledger's highest id, and misses a lower one for the moment until it is sequenced.
+CREATE FUNCTION tide._wait_for_room(p_outbox integer, p_threshold integer) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+DECLARE
+    v_deadline timestamptz := clock_timestamp()
+        + coalesce(nullif(current_setting('tide.backpressure_timeout', true), ''), '5s')::interval;
+    v_pending bigint;
+    v_name text;
+BEGIN
+    LOOP
+        SELECT tide._head(p_outbox) - tide._passed(p_outbox) + count(*) INTO v_pending
+        FROM (SELECT FROM tide.messages
+              WHERE outbox_id = p_outbox
+                AND id > (SELECT coalesce(max(max_id), 0) FROM tide.ledger WHERE outbox_id = p_outbox)
+              ORDER BY id LIMIT p_threshold + 1::bigint) unsequenced;
+        IF v_pending <= p_threshold THEN
+            RETURN;
+        END IF;
+        -- A transaction with one snapshot would never see the readers move.
+        EXIT WHEN clock_timestamp() >= v_deadline OR current_setting('transaction_isolation') NOT LIKE 'read%';
+        PERFORM pg_sleep(0.02);
+    END LOOP;
+    v_name := (SELECT name FROM tide.outboxes WHERE id = p_outbox);
+    RAISE configuration_limit_exceeded USING
+        MESSAGE = format('outbox "%s" has more than its threshold of %s pending messages', v_name, p_threshold),
+        HINT = format('Try again later. SELECT tide.outbox_status(%L); names the reader that is behind.', v_name);
+END $$;
+
 -- The application pays for every statement here, so the usual path is one look-up and one insert;
 -- the rest are expressions that PL/pgSQL evaluates without the executor.
 CREATE FUNCTION tide.outbox_publish(p_name text, p_payload jsonb, p_headers jsonb DEFAULT '{}')
 RETURNS bigint LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     v_outbox integer;
+    v_threshold integer;
+    v_publishers name[];
     v_inner_pad bytea;
     v_outer_pad bytea;
     v_headers bytea := convert_to(coalesce(p_headers::text, '{}'), 'UTF8');
@@ -67,13 +108,19 @@ DECLARE
     v_created_at timestamptz;
     v_frame bytea;
 BEGIN
-    SELECT o.id, k.inner_pad, k.outer_pad INTO v_outbox, v_inner_pad, v_outer_pad
+    SELECT o.id, o.inline_threshold, o.publishers, k.inner_pad, k.outer_pad
+    INTO v_outbox, v_threshold, v_publishers, v_inner_pad, v_outer_pad
     FROM tide.outboxes o, tide.signing_key k WHERE o.name = p_name AND o.enabled;
     IF NOT FOUND THEN
         PERFORM tide._refuse_publish(p_name);
+    ELSIF NOT (pg_has_role(tide._caller(), current_user, 'USAGE') OR tide._caller() = ANY (v_publishers)) THEN
+        PERFORM tide._check_publisher(p_name, v_publishers);
     END IF;
     IF v_size IS NULL OR v_size > 16777216 OR get_byte(v_headers, 0) <> 123 OR length(v_headers) > 1024 THEN
         PERFORM tide._check_message(p_name, p_payload, p_headers, v_size);
+    END IF;
+    IF v_threshold IS NOT NULL THEN
+        PERFORM tide._wait_for_room(v_outbox, v_threshold);
     END IF;
 
     -- The transaction id comes first: the audit takes an id as settled once all older transactions have ended.
@@ -88,21 +135,74 @@ BEGIN
                 IS NOT NULL THEN v_id END;
 END $$;
 
+-- Publishes for a caller whose right to do so is settled. p_id is for a single message whose id was
+-- drawn beforehand, once the transaction had an id of its own.
+CREATE FUNCTION tide._publish(
+    p_outbox integer, p_payloads jsonb[], p_headers jsonb[], p_id bigint DEFAULT NULL,
+    p_created_at timestamptz DEFAULT NULL
+) RETURNS bigint[] LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    v record;
+    v_xid xid8;
+    v_created_at timestamptz;
+    v_ids bigint[];
+BEGIN
+    SELECT o.name, o.enabled, o.inline_threshold, k.inner_pad, k.outer_pad INTO v
+    FROM tide.outboxes o, tide.signing_key k WHERE o.id = p_outbox;
+    IF v.enabled IS NOT TRUE THEN
+        PERFORM tide._refuse_publish(v.name);
+    ELSIF v.inline_threshold IS NOT NULL AND cardinality(p_payloads) > 0 THEN
+        PERFORM tide._wait_for_room(p_outbox, v.inline_threshold);
+    END IF;
+
+    v_xid := pg_current_xact_id();
+    v_created_at := least(p_created_at, clock_timestamp());
+    -- Each OFFSET 0 keeps its step from being repeated for every use of its result.
+    WITH printed AS MATERIALIZED (
+        SELECT coalesce(p_id, nextval('tide.message_ids')) AS id, m.*,
+               length(m.headers_text) + length(m.payload_text) AS size
+        FROM (
+            SELECT given.payload, coalesce(given.headers, '{}') AS headers,
+                   convert_to(given.payload::text, 'UTF8') AS payload_text,
+                   convert_to(coalesce(given.headers::text, '{}'), 'UTF8') AS headers_text
+            FROM unnest(p_payloads, p_headers) AS given(payload, headers) OFFSET 0
+        ) m
+    ), stored AS (
+        INSERT INTO tide.messages (id, created_at, outbox_id, size, headers, payload)
+        SELECT id, v_created_at, p_outbox, size, headers, payload FROM printed
+    )
+    SELECT array_agg(id) INTO v_ids
+    FROM (
+        SELECT id, tide._frame(p_outbox, id, v_xid, v_created_at, headers_text, payload_text) AS frame
+        FROM printed
+        WHERE CASE WHEN size <= 16777216 AND get_byte(headers_text, 0) = 123 AND length(headers_text) <= 1024
+                   THEN true ELSE tide._check_message(v.name, payload, headers, size) IS NOT NULL END
+        OFFSET 0
+    ) framed
+    WHERE pg_logical_emit_message(true, 'pg_tide', tide._signed(frame, v.inner_pad, v.outer_pad)) IS NOT NULL;
+    RETURN coalesce(v_ids, '{}');
+END $$;
+
+-- The number of an outbox that the caller may publish to.
+CREATE FUNCTION tide._outbox_to_publish(p_name text) RETURNS integer
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    v_outbox integer;
+    v_publishers name[];
+BEGIN
+    SELECT id, publishers INTO v_outbox, v_publishers FROM tide.outboxes WHERE name = p_name;
+    IF NOT FOUND THEN
+        PERFORM tide._raise_unknown('outbox', p_name, 'outbox_create');
+    END IF;
+    PERFORM tide._check_publisher(p_name, v_publishers);
+    RETURN v_outbox;
+END $$;
+
 CREATE FUNCTION tide.outbox_publish_batch(p_name text, p_payloads jsonb[], p_headers jsonb[] DEFAULT NULL)
 RETURNS bigint[] LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    v_outbox integer;
-    v_inner_pad bytea;
-    v_outer_pad bytea;
-    v_xid xid8;
-    v_created_at timestamptz := clock_timestamp();
-    v_ids bigint[];
+    v_outbox integer := tide._outbox_to_publish(p_name);
 BEGIN
-    SELECT o.id, k.inner_pad, k.outer_pad INTO v_outbox, v_inner_pad, v_outer_pad
-    FROM tide.outboxes o, tide.signing_key k WHERE o.name = p_name AND o.enabled;
-    IF NOT FOUND THEN
-        PERFORM tide._refuse_publish(p_name);
-    END IF;
     IF p_payloads IS NULL THEN
         RAISE null_value_not_allowed USING
             MESSAGE = format('the payloads for outbox "%s" are NULL', p_name),
@@ -113,29 +213,5 @@ BEGIN
                              p_name, cardinality(p_payloads), cardinality(p_headers)),
             HINT = 'Pass one set of headers for each payload, or NULL for none.';
     END IF;
-
-    v_xid := pg_current_xact_id();
-    -- Each OFFSET 0 keeps its step from being repeated for every use of its result.
-    WITH printed AS MATERIALIZED (
-        SELECT nextval('tide.message_ids') AS id, m.*, length(m.headers_text) + length(m.payload_text) AS size
-        FROM (
-            SELECT given.payload, coalesce(given.headers, '{}') AS headers,
-                   convert_to(given.payload::text, 'UTF8') AS payload_text,
-                   convert_to(coalesce(given.headers::text, '{}'), 'UTF8') AS headers_text
-            FROM unnest(p_payloads, p_headers) AS given(payload, headers) OFFSET 0
-        ) m
-    ), stored AS (
-        INSERT INTO tide.messages (id, created_at, outbox_id, size, headers, payload)
-        SELECT id, v_created_at, v_outbox, size, headers, payload FROM printed
-    )
-    SELECT array_agg(id) INTO v_ids
-    FROM (
-        SELECT id, tide._frame(v_outbox, id, v_xid, v_created_at, headers_text, payload_text) AS frame
-        FROM printed
-        WHERE CASE WHEN size <= 16777216 AND get_byte(headers_text, 0) = 123 AND length(headers_text) <= 1024
-                   THEN true ELSE tide._check_message(p_name, payload, headers, size) IS NOT NULL END
-        OFFSET 0
-    ) framed
-    WHERE pg_logical_emit_message(true, 'pg_tide', tide._signed(frame, v_inner_pad, v_outer_pad)) IS NOT NULL;
-    RETURN coalesce(v_ids, '{}');
+    RETURN tide._publish(v_outbox, p_payloads, p_headers);
 END $$;

@@ -1,0 +1,289 @@
+-- Consumer groups: what they have finished, and the calls that make, move and drop them.
+--
+-- A worker may poll, work and commit in one transaction, so whatever it writes stays locked for the
+-- length of its work. A group therefore has no row that its workers share. What it has finished is a
+-- set of positions that only grows: the union of the sets in its own row and in its lease rows, each
+-- of which one worker writes at a time. The group's offset is the end of that set's first range.
+
+CREATE TABLE tide.groups (
+    id integer GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
+    name text NOT NULL UNIQUE,
+    outbox_id integer NOT NULL REFERENCES tide.outboxes,
+    auto_offset_reset text NOT NULL,
+    -- Raised by a seek, which so voids every lease row without waiting for its holder.
+    epoch bigint NOT NULL DEFAULT 0,
+    -- Holds position 0 once the group has an offset.
+    finished int8multirange NOT NULL,
+    -- Ids to pass over; see _end_of.
+    skip int8multirange NOT NULL DEFAULT '{}',
+    committed_at timestamptz,
+    created_at timestamptz NOT NULL DEFAULT now()
+);
+CREATE INDEX groups_by_outbox ON tide.groups (outbox_id);
+
+-- A row is free once the group has finished what it holds, and is then used again. No indexed column
+-- ever changes, so PostgreSQL prunes the old versions by itself and the table needs no vacuum.
+CREATE TABLE tide.leases (
+    group_id integer NOT NULL REFERENCES tide.groups ON DELETE CASCADE,
+    id bigint GENERATED ALWAYS AS IDENTITY,
+    epoch bigint NOT NULL,
+    -- NULL if the poll named nobody.
+    consumer text,
+    held int8multirange NOT NULL DEFAULT '{}',
+    expires_at timestamptz NOT NULL DEFAULT now(),
+    finished int8multirange NOT NULL,
+    committed_at timestamptz,
+    PRIMARY KEY (group_id, id)
+) WITH (fillfactor = 20);
+
+CREATE TABLE tide.consumers (
+    group_id integer NOT NULL REFERENCES tide.groups ON DELETE CASCADE,
+    name text NOT NULL,
+    last_heartbeat timestamptz NOT NULL,
+    PRIMARY KEY (group_id, name)
+) WITH (fillfactor = 20);
+
+-- The last message that retention removed from each outbox, which may still be a reader's offset.
+CREATE TABLE tide.last_removed (
+    outbox_id integer PRIMARY KEY,
+    position bigint NOT NULL,
+    message_id bigint NOT NULL,
+    lsn pg_lsn NOT NULL
+) WITH (fillfactor = 50);
+
+-- The positions from p_first to p_last.
+CREATE FUNCTION tide._span(p_first bigint, p_last bigint) RETURNS int8multirange LANGUAGE sql IMMUTABLE
+RETURN int8multirange(int8range(p_first, p_last + 1));
+
+CREATE FUNCTION tide._first_run(p_positions int8multirange) RETURNS int8multirange LANGUAGE sql IMMUTABLE
+RETURN p_positions * int8multirange(int8range(
+    NULL, lower(int8multirange(int8range(lower(p_positions), NULL)) - p_positions)));
+
+-- The id and commit LSN at a position that a reader has reached.
+CREATE FUNCTION tide._offset_at(p_outbox integer, p_position bigint, OUT message_id bigint, OUT lsn pg_lsn)
+LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+BEGIN
+    SELECT l.id, l.lsn INTO message_id, lsn FROM tide._listed(p_outbox, p_position - 1, p_position) l;
+    IF NOT FOUND THEN
+        SELECT r.message_id, r.lsn INTO message_id, lsn FROM tide.last_removed r
+        WHERE r.outbox_id = p_outbox AND r.position = p_position;
+    END IF;
+    message_id := coalesce(message_id, 0);
+END $$;
+
+-- The positions that the ledger has given to these ids so far.
+CREATE FUNCTION tide._positions_of(p_outbox integer, p_ids int8multirange) RETURNS int8multirange
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+BEGIN
+    RETURN (SELECT coalesce(range_agg(int8range(l.first_position + e.n - 1, l.first_position + e.n)), '{}')
+            FROM tide.ledger l, unnest(l.ids) WITH ORDINALITY AS e(id, n)
+            WHERE l.outbox_id = p_outbox AND l.max_id >= lower(p_ids) AND l.min_id < upper(p_ids) AND p_ids @> e.id);
+END $$;
+
+-- A group as one snapshot sees it. position is NULL while it has no offset. leased and expired may
+-- include finished positions; voided is what leases held when a seek ended them.
+CREATE FUNCTION tide._group_state(
+    p_group integer, OUT epoch bigint, OUT head bigint, OUT "position" bigint, OUT finished int8multirange,
+    OUT leased int8multirange, OUT expired int8multirange, OUT voided int8multirange, OUT committed_at timestamptz
+) LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+DECLARE
+    v_group tide.groups;
+    v_lease tide.leases;
+BEGIN
+    SELECT * INTO v_group FROM tide.groups g WHERE g.id = p_group;
+    epoch := v_group.epoch;
+    head := tide._head(v_group.outbox_id);
+    finished := v_group.finished;
+    committed_at := v_group.committed_at;
+    leased := '{}';
+    expired := '{}';
+    voided := '{}';
+    -- Once retention has removed a skipped message, the ledger no longer knows its position.
+    IF NOT isempty(v_group.skip) THEN
+        finished := finished + tide._span(0, tide._floor(v_group.outbox_id))
+                  + tide._positions_of(v_group.outbox_id, v_group.skip);
+    END IF;
+    FOR v_lease IN SELECT * FROM tide.leases l WHERE l.group_id = p_group LOOP
+        IF v_lease.epoch <> epoch THEN
+            voided := voided + (v_lease.held - v_lease.finished);
+            CONTINUE;
+        END IF;
+        finished := finished + v_lease.finished;
+        leased := leased + v_lease.held;
+        committed_at := greatest(committed_at, v_lease.committed_at);
+        IF v_lease.expires_at <= clock_timestamp() THEN
+            expired := expired + v_lease.held;
+        END IF;
+    END LOOP;
+    IF finished @> 0::bigint THEN
+        "position" := upper(tide._first_run(finished)) - 1;
+    END IF;
+END $$;
+
+-- A group that the caller may consume from. p_outbox is checked unless it is NULL.
+CREATE FUNCTION tide._group(p_name text, p_outbox text) RETURNS tide.groups
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    v record;
+BEGIN
+    SELECT g AS found, o.name AS outbox, o.consumers INTO v
+    FROM tide.groups g JOIN tide.outboxes o ON o.id = g.outbox_id WHERE g.name = p_name;
+    IF NOT FOUND THEN
+        PERFORM tide._raise_unknown('consumer group', p_name, 'create_consumer_group');
+    ELSIF NOT tide._caller_is_among(v.consumers) THEN
+        RAISE insufficient_privilege USING
+            MESSAGE = format('role "%s" may not consume from outbox "%s"', tide._caller(), v.outbox),
+            HINT = format('As an administrator: SELECT tide.grant_consume(%L, %L);', tide._caller(), v.outbox);
+    ELSIF v.outbox <> p_outbox THEN
+        PERFORM tide._outbox_id(p_outbox);
+        RAISE invalid_parameter_value USING
+            MESSAGE = format('consumer group "%s" reads outbox "%s", not "%s"', p_name, v.outbox, p_outbox),
+            HINT = 'Pass the group''s own outbox; each outbox needs a group of its own.';
+    END IF;
+    RETURN v.found;
+END $$;
+
+CREATE FUNCTION tide._group_of(p_name text, p_outbox text) RETURNS tide.groups
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF p_outbox IS NULL THEN
+        PERFORM tide._check_name('outbox', p_outbox);
+    END IF;
+    RETURN tide._group(p_name, p_outbox);
+END $$;
+
+-- The position of a message that a caller names, which the sequencer may be about to give it. NULL if
+-- retention may have removed the message; an id that cannot be this outbox's raises.
+CREATE FUNCTION tide._locate(p_outbox integer, p_id bigint) RETURNS bigint
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+DECLARE
+    v_deadline timestamptz := clock_timestamp() + interval '5 seconds';
+    v_position bigint;
+    v_name text;
+    v_home integer;
+BEGIN
+    LOOP
+        -- In one snapshot, so that a message with no position and no row is really not there.
+        SELECT coalesce(tide._position_of(p_outbox, p_id),
+                        (SELECT position FROM tide.last_removed WHERE outbox_id = p_outbox AND message_id = p_id)),
+               (SELECT outbox_id FROM tide.messages WHERE outbox_id = p_outbox AND id = p_id)
+        INTO v_position, v_home;
+        IF v_position IS NOT NULL THEN
+            RETURN v_position;
+        END IF;
+        EXIT WHEN v_home IS NULL OR clock_timestamp() > v_deadline OR NOT tide._sequencer_is_running();
+        PERFORM pg_sleep(0.005);
+    END LOOP;
+
+    v_name := (SELECT name FROM tide.outboxes WHERE id = p_outbox);
+    IF v_home IS NOT NULL THEN
+        RAISE object_not_in_prerequisite_state USING
+            MESSAGE = format('message %s of outbox "%s" has not been sequenced yet', p_id, v_name),
+            HINT = 'Commit the transaction that published it, and make sure that a relay runs: pg-tide stream';
+    ELSIF tide._floor(p_outbox) = 0 OR p_id NOT BETWEEN 1 AND (SELECT last_value FROM tide.message_ids)
+       OR EXISTS (SELECT FROM tide.messages WHERE outbox_id = ANY (ARRAY(SELECT id FROM tide.outboxes)) AND id = p_id)
+    THEN
+        RAISE invalid_parameter_value USING
+            MESSAGE = format('%s is not the id of a message in outbox "%s"', p_id, v_name),
+            HINT = 'Pass an id, not a position, that tide.poll_outbox returned for this outbox.';
+    END IF;
+    RETURN NULL;
+END $$;
+
+CREATE FUNCTION tide.create_consumer_group(
+    p_name text, p_outbox text, p_auto_offset_reset text DEFAULT 'earliest', p_if_not_exists boolean DEFAULT false
+) RETURNS void LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    v_outbox integer;
+    v_finished int8multirange := '{}';
+    v_skip int8multirange := '{}';
+BEGIN
+    PERFORM tide._check_name('consumer group', p_name);
+    v_outbox := tide._hold_outbox(p_outbox);
+    -- Fails in a transaction whose snapshot shows messages that retention has since removed.
+    IF current_setting('transaction_isolation') NOT LIKE 'read%' THEN
+        PERFORM FROM tide.ledger WHERE outbox_id = v_outbox ORDER BY last_position LIMIT 1 FOR SHARE;
+    END IF;
+    IF p_auto_offset_reset = 'earliest' THEN
+        v_finished := tide._span(0, tide._floor(v_outbox));
+    ELSIF p_auto_offset_reset = 'latest' THEN
+        SELECT tide._span(0, e.position), e.skip INTO v_finished, v_skip FROM tide._end_of(v_outbox) e;
+    ELSIF p_auto_offset_reset IS DISTINCT FROM 'none' THEN
+        RAISE invalid_parameter_value USING
+            MESSAGE = format('p_auto_offset_reset of consumer group "%s" is %L', p_name, p_auto_offset_reset),
+            HINT = 'Pass ''earliest'', ''latest'' or ''none''.';
+    END IF;
+
+    INSERT INTO tide.groups (name, outbox_id, auto_offset_reset, finished, skip)
+    SELECT p_name, v_outbox, p_auto_offset_reset, v_finished, v_skip
+    WHERE NOT EXISTS (SELECT FROM tide.groups WHERE name = p_name)
+    ON CONFLICT (name) DO NOTHING;
+    IF FOUND THEN
+        RETURN;
+    ELSIF p_if_not_exists THEN
+        PERFORM tide._group_of(p_name, p_outbox);
+    ELSE
+        RAISE duplicate_object USING
+            MESSAGE = format('consumer group "%s" already exists', p_name),
+            HINT = 'Pass p_if_not_exists => true, or another name.';
+    END IF;
+END $$;
+
+CREATE FUNCTION tide.drop_consumer_group(p_name text, p_if_exists boolean DEFAULT false) RETURNS void
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    PERFORM tide._check_name('consumer group', p_name);
+    DELETE FROM tide.groups WHERE name = p_name;
+    IF NOT FOUND AND p_if_exists IS NOT TRUE THEN
+        PERFORM tide._raise_unknown('consumer group', p_name, 'create_consumer_group');
+    END IF;
+END $$;
+
+CREATE FUNCTION tide.drop_consumer_group(p_name text, p_outbox text) RETURNS void
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    PERFORM tide._group_of(p_name, p_outbox);
+    PERFORM tide.drop_consumer_group(p_name);
+END $$;
+
+CREATE FUNCTION tide.seek_offset(p_group text, p_outbox text, p_offset bigint) RETURNS void
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    v_group tide.groups := tide._group_of(p_group, p_outbox);
+    v_position bigint;
+BEGIN
+    PERFORM tide._check_range('p_offset', p_offset, 0, 9223372036854775807);
+    -- An older snapshot could show messages that retention has since removed.
+    PERFORM tide._require_read_committed('seek_offset'), tide._hold_outbox(p_outbox);
+    v_position := CASE p_offset WHEN 0 THEN tide._floor(v_group.outbox_id)
+                  ELSE tide._locate(v_group.outbox_id, p_offset) END;
+    IF v_position IS NULL THEN
+        RAISE no_data_found USING
+            MESSAGE = format('outbox "%s" no longer has a message with id %s', p_outbox, p_offset),
+            HINT = 'Seek to 0 for the oldest message that is retained.';
+    END IF;
+    UPDATE tide.groups SET epoch = epoch + 1, finished = tide._span(0, v_position), skip = '{}', committed_at = now()
+    WHERE id = v_group.id;
+END $$;
+
+-- Records a sign of life, unless there is one younger than p_fresh. Workers may share a name, and
+-- the one that gets here second must not wait for the first one's transaction.
+CREATE FUNCTION tide._note_consumer(p_group integer, p_consumer text, p_fresh interval) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF EXISTS (SELECT FROM tide.consumers
+               WHERE group_id = p_group AND name = p_consumer AND last_heartbeat > clock_timestamp() - p_fresh) THEN
+        RETURN;
+    END IF;
+    PERFORM tide._check_name('consumer', p_consumer);
+    IF pg_try_advisory_xact_lock(tide._lock_class() - 10, hashtext(p_group || ' ' || p_consumer)) THEN
+        INSERT INTO tide.consumers (group_id, name, last_heartbeat) VALUES (p_group, p_consumer, clock_timestamp())
+        ON CONFLICT (group_id, name) DO UPDATE SET last_heartbeat = excluded.last_heartbeat;
+    END IF;
+END $$;
+
+CREATE FUNCTION tide.consumer_heartbeat(p_group text, p_consumer text) RETURNS void
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    PERFORM tide._note_consumer((tide._group(p_group, NULL)).id, p_consumer, '0');
+END $$;

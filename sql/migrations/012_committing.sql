@@ -1,0 +1,163 @@
+-- Finishing and extending leases, and tidying up after them.
+
+-- Whether a poll in another open transaction is taking this position.
+CREATE FUNCTION tide._is_claimed(p_group tide.groups, p_position bigint) RETURNS boolean
+LANGUAGE sql SET search_path = pg_catalog, pg_temp AS $$
+    SELECT tide._unwrap(others, tide._head(p_group.outbox_id)) @> p_position FROM tide._claims(p_group.id)
+$$;
+
+CREATE FUNCTION tide._warn_of_lost_lease(p_group text, p_consumer text, p_id bigint) RETURNS boolean
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RAISE WARNING USING
+        MESSAGE = format('consumer "%s" of group "%s" does not hold message %s, so nothing was committed',
+                         p_consumer, p_group, p_id),
+        HINT = 'Another consumer has its lease, or the group was moved. Use tide.extend_lease for long work.';
+    RETURN false;
+END $$;
+
+-- Returns whether it finished anything, so that a worker who came too late can roll its work back.
+CREATE FUNCTION tide.commit_offset(p_group text, p_consumer text, p_last_offset bigint) RETURNS boolean
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    v_group tide.groups := tide._group(p_group, NULL);
+    v_position bigint;
+    v_state record;
+    v_lease tide.leases;
+    v_claimed int8multirange;
+    v_done int8multirange;
+    v_row bigint;
+BEGIN
+    PERFORM tide._check_range('p_last_offset', p_last_offset, 0, 9223372036854775807),
+            tide._note_consumer(v_group.id, p_consumer, '1 second');
+    v_position := CASE p_last_offset WHEN 0 THEN tide._floor(v_group.outbox_id)
+                  ELSE tide._locate(v_group.outbox_id, p_last_offset) END;
+    SELECT * INTO v_state FROM tide._group_state(v_group.id);
+    IF v_position IS NULL OR v_state.finished @> v_position THEN
+        RETURN false;
+    END IF;
+
+    IF v_state.leased @> v_position THEN
+        SELECT * INTO v_lease FROM tide.leases
+        WHERE group_id = v_group.id AND epoch = v_state.epoch AND held @> v_position
+          AND coalesce(consumer, p_consumer) = p_consumer
+        FOR UPDATE SKIP LOCKED;
+        v_row := v_lease.id;
+        IF NOT FOUND AND NOT tide._is_claimed(v_group, v_position) THEN
+            -- If it is this consumer's after all, another row can record the commit as well.
+            SELECT * INTO v_lease FROM tide.leases
+            WHERE group_id = v_group.id AND epoch = v_state.epoch AND held @> v_position
+              AND coalesce(consumer, p_consumer) = p_consumer;
+        END IF;
+        v_done := v_lease.held * tide._span(0, v_position);
+    ELSIF NOT v_state.voided @> v_position THEN
+        -- A caller who did not poll speaks for every earlier message that nobody holds.
+        SELECT others INTO v_claimed FROM tide._claims(v_group.id);
+        SELECT s.* INTO v_state FROM tide._group_state(v_group.id) s;
+        v_done := tide._span(0, v_position) - v_state.leased - tide._unwrap(v_claimed, v_state.head);
+    END IF;
+    IF (v_done @> v_position) IS NOT TRUE THEN
+        RETURN tide._warn_of_lost_lease(p_group, p_consumer, p_last_offset);
+    END IF;
+
+    v_row := coalesce(v_row, tide._free_lease(v_group.id, v_state.epoch, v_state.finished));
+    UPDATE tide.leases SET finished = finished + v_state.finished + v_done, committed_at = clock_timestamp()
+    WHERE group_id = v_group.id AND id = v_row;
+    RETURN true;
+END $$;
+
+-- outbox_id is the id of any unfinished message in the lease. An expired lease can be extended for as
+-- long as nobody else has been given it.
+CREATE FUNCTION tide.extend_lease(
+    p_group text, p_outbox text, outbox_id bigint, extra_seconds integer DEFAULT 30, p_consumer text DEFAULT NULL
+) RETURNS timestamptz LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    v_group tide.groups := tide._group_of(p_group, p_outbox);
+    v_position bigint;
+    v_state record;
+    v_expires_at timestamptz;
+BEGIN
+    PERFORM tide._check_range('outbox_id', outbox_id, 1, 9223372036854775807),
+            tide._check_range('extra_seconds', extra_seconds, 1, 604800);
+    v_position := tide._locate(v_group.outbox_id, outbox_id);
+    SELECT * INTO v_state FROM tide._group_state(v_group.id);
+    IF NOT (v_state.expired @> v_position AND tide._is_claimed(v_group, v_position)) THEN
+        UPDATE tide.leases
+        SET expires_at = greatest(expires_at, clock_timestamp()) + make_interval(secs => extra_seconds)
+        WHERE group_id = v_group.id AND epoch = v_state.epoch AND held @> v_position
+          AND NOT held <@ v_state.finished AND (consumer = p_consumer) IS NOT FALSE
+        RETURNING expires_at INTO v_expires_at;
+    END IF;
+    IF v_expires_at IS NULL THEN
+        RAISE no_data_found USING
+            MESSAGE = format('consumer group "%s" has no lease on message %s to extend', p_group, outbox_id),
+            HINT = 'It was finished, given to another consumer, or never polled. Poll again.';
+    END IF;
+    RETURN v_expires_at;
+END $$;
+
+-- Moves what only a group's skip and its spare lease rows know into the group's own row, and removes
+-- those rows. Waits for nobody. Returns how many things it removed.
+CREATE FUNCTION tide._tidy_group(p_group integer, p_batch integer) RETURNS bigint
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    v_group tide.groups;
+    v_spare bigint[];
+    v_state record;
+    v_skip_is_sequenced boolean;
+BEGIN
+    SELECT * INTO v_group FROM tide.groups WHERE id = p_group FOR NO KEY UPDATE SKIP LOCKED;
+    IF NOT FOUND THEN
+        RETURN 0;
+    END IF;
+    v_skip_is_sequenced := tide._skip_is_sequenced(v_group);
+    v_spare := ARRAY(SELECT l.id FROM tide.leases l WHERE l.group_id = p_group AND tide._is_spare(l, v_group.epoch,
+                         (SELECT s.finished FROM tide._group_state(p_group) s))
+                     LIMIT p_batch FOR UPDATE SKIP LOCKED);
+    SELECT * INTO v_state FROM tide._group_state(p_group);
+    UPDATE tide.groups
+    SET finished = v_state.finished, committed_at = v_state.committed_at,
+        skip = CASE WHEN v_skip_is_sequenced THEN '{}' ELSE skip END
+    WHERE id = p_group;
+    DELETE FROM tide.leases WHERE group_id = p_group AND id = ANY (v_spare);
+    RETURN cardinality(v_spare) + v_skip_is_sequenced::integer;
+END $$;
+
+-- A row that was voided with work outstanding stays for an hour, to turn its holder's late commit away.
+CREATE FUNCTION tide._is_spare(p_lease tide.leases, p_epoch bigint, p_finished int8multirange) RETURNS boolean
+LANGUAGE sql STABLE
+RETURN CASE WHEN (p_lease).epoch = p_epoch
+            THEN (p_lease).held <@ p_finished AND (p_lease).expires_at < now() - interval '1 minute'
+            ELSE (p_lease).held <@ (p_lease).finished OR (p_lease).expires_at < now() - interval '1 hour' END;
+
+CREATE FUNCTION tide._skip_is_sequenced(p_group tide.groups) RETURNS boolean
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF isempty(p_group.skip) THEN
+        RETURN false;
+    END IF;
+    RETURN NOT EXISTS (SELECT FROM tide._unsequenced(p_group.outbox_id) id WHERE p_group.skip @> id);
+END $$;
+
+CREATE FUNCTION tide._tidy_groups(p_batch integer) RETURNS bigint
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    v_removed bigint;
+    v_group integer;
+BEGIN
+    DELETE FROM tide.consumers
+    WHERE (group_id, name) IN (SELECT group_id, name FROM tide.consumers WHERE last_heartbeat < now() - interval '1 hour'
+                               LIMIT p_batch FOR UPDATE SKIP LOCKED);
+    GET DIAGNOSTICS v_removed = ROW_COUNT;
+    FOR v_group IN
+        SELECT g.id FROM tide.groups g
+        WHERE tide._skip_is_sequenced(g) OR EXISTS (
+            SELECT FROM tide.leases l, tide._group_state(l.group_id) s
+            WHERE l.group_id = g.id AND (l.epoch <> g.epoch OR l.expires_at < now() - interval '1 minute')
+              AND tide._is_spare(l, g.epoch, s.finished))
+    LOOP
+        v_removed := v_removed + tide._tidy_group(v_group, p_batch);
+        EXIT WHEN v_removed >= p_batch;
+    END LOOP;
+    RETURN v_removed;
+END $$;
