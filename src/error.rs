@@ -12,7 +12,7 @@ pub enum Fault {
     /// This message can never go through as it is: dead-letter it.
     Message,
     /// One of several messages sent together is at fault: send each alone to find it.
-    /// For a message that was sent alone this means the same as `Message`.
+    /// For a message that was alone in flight this means the same as `Message`.
     Batch,
     /// The set-up is wrong: stop and say how to fix it.
     Config,

@@ -5,6 +5,10 @@
 pub mod backend;
 pub mod error;
 pub mod format;
+pub mod ledger;
 pub mod message;
+pub mod observe;
 pub mod pg;
+pub mod pipeline;
 pub mod text;
+pub mod wal;

@@ -1,6 +1,10 @@
 //! A message on its way out, and the numbers that name it.
 
-use std::{borrow::Cow, fmt, time::SystemTime};
+use std::{
+    borrow::Cow,
+    fmt,
+    time::{Duration, SystemTime},
+};
 
 use bytes::{Bytes, BytesMut};
 pub use pgwire_replication::Lsn;
@@ -31,8 +35,20 @@ pub struct Timestamp(pub i64);
 
 impl Timestamp {
     pub fn now() -> Self {
-        let elapsed = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        Self(elapsed.as_micros() as i64)
+        SystemTime::now().into()
+    }
+}
+
+impl From<SystemTime> for Timestamp {
+    fn from(time: SystemTime) -> Self {
+        let elapsed = time.duration_since(SystemTime::UNIX_EPOCH);
+        Self(elapsed.unwrap_or_default().as_micros() as i64)
+    }
+}
+
+impl From<Timestamp> for SystemTime {
+    fn from(time: Timestamp) -> Self {
+        Self::UNIX_EPOCH + Duration::from_micros(time.0.max(0) as u64)
     }
 }
 

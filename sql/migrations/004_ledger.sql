@@ -85,18 +85,16 @@ LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
     ORDER BY batch DESC, rank LIMIT 1
 $$;
 
--- Must run on the connection that holds the sequencer's lock, so that an owner who has lost the
--- lock cannot. The previous owner's backends may still hold the slot or the row, and are ended.
-CREATE FUNCTION tide._take_over(p_owner text) RETURNS bigint
+-- A sequencer that has gone may leave backends that hold the slot or the sequencer's row. This and
+-- _take_over run on the connection that holds the sequencer's lock, so that a former owner cannot.
+CREATE FUNCTION tide._end_sequencer_backends() RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     v_pid integer;
-    v_epoch bigint;
 BEGIN
     FOR v_pid IN
         SELECT pid FROM pg_stat_activity
         WHERE datname = current_database() AND application_name IN ('pg-tide ledger', 'pg-tide stream')
-          AND pid <> pg_backend_pid()
     LOOP
         BEGIN
             PERFORM pg_terminate_backend(v_pid);
@@ -104,6 +102,14 @@ BEGIN
             NULL; -- Another role's. If it does hold the slot, starting the stream will say so.
         END;
     END LOOP;
+END $$;
+
+CREATE FUNCTION tide._take_over(p_owner text) RETURNS bigint
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET lock_timeout = '2s' AS $$
+DECLARE
+    v_epoch bigint;
+BEGIN
+    PERFORM tide._end_sequencer_backends();
     UPDATE tide.sequencer SET epoch = epoch + 1, owner = p_owner RETURNING epoch INTO v_epoch;
     RETURN v_epoch;
 END $$;

@@ -80,6 +80,7 @@ BEGIN
         GROUP BY (n - 1) / 256;
         v_total := v_total + tide._head(v_outbox) - v_head;
     END LOOP;
+    PERFORM tide._announce(ARRAY(SELECT id FROM tide.outboxes));
     RETURN v_total;
 END $$;
 

@@ -1,5 +1,6 @@
 //! The systems that messages go to and come from: a folder each, and the registry of them.
 
+pub mod broker;
 pub mod inbox;
 #[cfg(feature = "kafka")]
 pub mod kafka;

@@ -64,8 +64,11 @@ impl Flow {
 /// What the protocol does about order when something fails.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Order {
+    /// It stores messages in exactly the order sent, stops at the first failure, and never refuses
+    /// a single message.
+    Total,
     /// It never stores a message after an outage has lost an earlier one with the same key, so
-    /// any number may be in flight.
+    /// any number may be in flight. Strict ordering and `on_reject: block` treat it as `InOrder`.
     Guarded,
     /// It keeps order only while nothing fails. The driver sends in commit order, and stops at a
     /// message whose key is already in flight.

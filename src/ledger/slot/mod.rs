@@ -1,0 +1,187 @@
+//! Taking over the slot: fencing the previous owner, and making sure that slot and ledger agree.
+
+mod repair;
+mod requirements;
+
+use std::time::Duration;
+
+pub use repair::Repaired;
+pub use requirements::{check_server, check_standby_names};
+use tokio::time::{Instant, sleep};
+use tokio_postgres::types::PgLsn;
+use tracing::warn;
+
+use super::{Store, sequencer::Start};
+use crate::{
+    error::{Error, Result},
+    message::Lsn,
+    pg::{Connection, Target},
+    wal::{Session, Stream},
+};
+
+/// How long a walsender that has been told to end may take to let go of the slot.
+const RELEASE_WAIT: Duration = Duration::from_secs(3);
+
+/// Takes the sequencer's lock, which spans all relay groups, for as long as `control` lives.
+pub async fn try_lock(control: &Connection) -> Result<bool> {
+    let sql = "SELECT pg_try_advisory_lock(tide._lock_class(), 1)";
+    Ok(control.row(sql, &[]).await?.get(0))
+}
+
+/// Ends what an abandoned takeover left on the server, such as a wait for a new slot.
+pub async fn abandon(control: &Connection) -> Result<()> {
+    control.batch("SELECT tide._end_sequencer_backends()").await
+}
+
+/// A slot from which streaming continues the ledger without a gap.
+pub struct Claim {
+    pub store: Store,
+    pub start: Start,
+    pub name: String,
+    pub repaired: Option<Repaired>,
+    session: Session,
+}
+
+impl Claim {
+    /// `control` must hold the sequencer's lock.
+    pub async fn take(target: &Target, control: &Connection, owner: &str) -> Result<Self> {
+        let sql = "SELECT tide._take_over($1)";
+        let epoch: i64 = control.row(sql, &[&owner]).await?.get(0);
+        let connection = target.connect("ledger").await?;
+        let store = Store { connection, epoch };
+
+        // Connect before the first fenced write: a later owner then either ends this walsender or
+        // makes that write fail, so we can never drop its slot.
+        let mut session = Session::connect(target).await?;
+        let cluster = session.identify().await?;
+        let sql = "SELECT tide._note_cluster($1, $2, $3)";
+        let (system, timeline) = (&cluster.system_id, cluster.timeline);
+        let noted = store
+            .connection
+            .row(sql, &[&epoch, system, &timeline])
+            .await?;
+        if noted.get(0) {
+            warn!(
+                timeline,
+                "the database was promoted or restored; message ids jump ahead so that none is reused"
+            );
+        }
+
+        let slot = Slot::when_free(&store.connection).await?;
+        let mut repaired = None;
+        let start = loop {
+            let start = store.start().await?;
+            let reason = match &start {
+                None => slot.owed_repair.clone(),
+                Some(start) => match slot.fault(start.mark.lsn).filter(|_| repaired.is_none()) {
+                    None => break start.clone(),
+                    Some(fault) => Some(fault.to_owned()),
+                },
+            };
+            repaired = Some(repair::repair(&store, &mut session, &slot, reason).await?);
+        };
+        Ok(Self {
+            store,
+            start,
+            name: slot.name,
+            repaired,
+            session,
+        })
+    }
+
+    /// `patience` is how long the server may stay silent.
+    pub async fn stream(self, patience: Duration) -> Result<(Stream, Store, Start)> {
+        let from = self.start.mark.lsn;
+        let stream = match self.session.stream(&self.name, from, patience).await {
+            Ok(stream) => stream,
+            Err(error) => return Err(repair_if_needed(&self.store, error).await),
+        };
+        // Only now can nobody else move the slot.
+        if let Some(fault) = Slot::read(&self.store.connection).await?.fault(from) {
+            return Err(Error::outage(fault));
+        }
+        Ok((stream, self.store, self.start))
+    }
+}
+
+/// Some failures of the stream would repeat for ever at the same place: WAL that is gone or
+/// damaged, or a foreign message too large for the server to send. A new slot starts after them.
+pub async fn repair_if_needed(store: &Store, error: Error) -> Error {
+    let lasting = ["42704", "54000", "55000", "58P01", "XX000", "XX001"];
+    if !error.sqlstate().is_some_and(|code| lasting.contains(&code)) {
+        return error;
+    }
+    let reason = format!("the slot could not be read: {}", error.message());
+    let ascii = reason.replace(|c: char| !c.is_ascii(), "?");
+    match store.ask_for_repair(Some(&ascii)).await {
+        Ok(()) => Error::outage(reason),
+        Err(error) => error,
+    }
+}
+
+struct Slot {
+    name: String,
+    exists: bool,
+    is_ours: bool,
+    is_usable: bool,
+    confirmed: Option<Lsn>,
+    holder: Option<i32>,
+    has_its_publication: bool,
+    /// Why a repair that has not finished was started.
+    owed_repair: Option<String>,
+}
+
+impl Slot {
+    async fn read(connection: &Connection) -> Result<Self> {
+        let row = connection.row(include_str!("slot.sql"), &[]).await?;
+        let confirmed: Option<PgLsn> = row.get("confirmed_flush_lsn");
+        Ok(Self {
+            name: row.get("name"),
+            exists: row.get("exists"),
+            is_ours: row.get("is_ours"),
+            is_usable: row.get("is_usable"),
+            confirmed: confirmed.map(|lsn| Lsn(lsn.into())),
+            holder: row.get("active_pid"),
+            has_its_publication: row.get("has_its_publication"),
+            owed_repair: row.get("repair_reason"),
+        })
+    }
+
+    async fn when_free(connection: &Connection) -> Result<Self> {
+        let give_up = Instant::now() + RELEASE_WAIT;
+        loop {
+            let slot = Self::read(connection).await?;
+            let name = &slot.name;
+            if slot.exists && !slot.is_ours {
+                return Err(Error::config(
+                    format!("slot {name} exists but does not belong to this database"),
+                    format!("if nothing uses it: SELECT pg_drop_replication_slot('{name}');"),
+                ));
+            }
+            match slot.holder {
+                None => return Ok(slot),
+                Some(pid) if Instant::now() > give_up => {
+                    let held = format!("slot {name} is held by another program, backend {pid}");
+                    let fix = format!("stop it, or: SELECT pg_terminate_backend({pid});");
+                    return Err(Error::outage(held).with_fix(fix));
+                }
+                Some(_) => sleep(Duration::from_millis(10)).await,
+            }
+        }
+    }
+
+    /// Why streaming from `mark` would miss messages or fail.
+    fn fault(&self, mark: Lsn) -> Option<&'static str> {
+        if !self.exists {
+            Some("the slot was missing")
+        } else if !self.is_usable {
+            Some("the slot had been invalidated")
+        } else if self.confirmed.is_none_or(|confirmed| confirmed > mark) {
+            Some("the slot was ahead of the ledger")
+        } else if !self.has_its_publication {
+            Some("the publication had been dropped")
+        } else {
+            None
+        }
+    }
+}

@@ -1,0 +1,140 @@
+//! Prometheus metrics.
+
+use std::time::Duration;
+
+use metrics::{
+    Counter, Histogram, counter, describe_counter, describe_histogram, gauge, histogram,
+};
+use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
+
+use super::Board;
+use crate::{
+    error::{Error, Result, within},
+    pg::Pool,
+};
+
+const LATENCY_BUCKETS: &[f64] = &[
+    0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0, 600.0,
+];
+
+#[rustfmt::skip]
+const COUNTERS: &[(&str, &str)] = &[
+    ("pg_tide_relay_messages_consumed_total", "Messages read from the outbox or the source"),
+    ("pg_tide_relay_messages_published_total", "Messages acknowledged by the sink or stored in the inbox"),
+    ("pg_tide_relay_publish_errors_total", "Failed attempts to connect, deliver or store"),
+    ("pg_tide_relay_dedup_skipped_total", "Messages that an inbox already held"),
+    ("pg_tide_relay_dead_letters_total", "Messages moved to the dead-letter table"),
+    ("pg_tide_relay_generated_ids_total", "Incoming messages that had no usable event id"),
+    ("pg_tide_relay_messages_sequenced_total", "Messages that this relay's sequencer numbered"),
+    ("pg_tide_relay_frames_ignored_total", "Logical messages that were foreign or forged"),
+    ("pg_tide_relay_slot_repairs_total", "Times that this relay replaced the slot"),
+    ("pg_tide_relay_messages_recovered_total", "Messages found in the table and not in the WAL"),
+];
+
+/// One pipeline's counters, looked up once.
+#[derive(Clone)]
+pub struct Meters {
+    pub consumed: Counter,
+    pub published: Counter,
+    pub errors: Counter,
+    pub dedup_skipped: Counter,
+    pub dead_letters: Counter,
+    pub generated_ids: Counter,
+    pub latency: Histogram,
+}
+
+impl Meters {
+    pub fn new(pipeline: &str, direction: &str) -> Self {
+        let labels = labels(pipeline, direction);
+        Self {
+            consumed: counter!("pg_tide_relay_messages_consumed_total", &labels),
+            published: counter!("pg_tide_relay_messages_published_total", &labels),
+            errors: counter!("pg_tide_relay_publish_errors_total", &labels),
+            dedup_skipped: counter!("pg_tide_relay_dedup_skipped_total", &labels),
+            dead_letters: counter!("pg_tide_relay_dead_letters_total", &labels),
+            generated_ids: counter!("pg_tide_relay_generated_ids_total", &labels),
+            latency: histogram!("pg_tide_relay_delivery_latency_seconds", &labels),
+        }
+    }
+}
+
+fn labels(pipeline: &str, direction: &str) -> [(&'static str, String); 2] {
+    [
+        ("pipeline", pipeline.to_owned()),
+        ("direction", direction.to_owned()),
+    ]
+}
+
+#[derive(Clone)]
+pub struct Exporter {
+    pub(super) board: Board,
+    pub(super) pool: Pool,
+    pub(super) relay_group: String,
+    counters: PrometheusHandle,
+}
+
+impl Exporter {
+    /// Becomes the process's recorder.
+    pub fn install(board: Board, pool: Pool, relay_group: String) -> Result<Self> {
+        let counters = PrometheusBuilder::new()
+            .set_buckets(LATENCY_BUCKETS)
+            .and_then(PrometheusBuilder::install_recorder)
+            .map_err(|error| Error::outage(format!("cannot set up metrics: {error}")))?;
+        for (name, help) in COUNTERS {
+            describe_counter!(*name, *help);
+        }
+        describe_histogram!(
+            "pg_tide_relay_delivery_latency_seconds",
+            "From the commit to the sink's acknowledgement"
+        );
+        // An alert on an increase needs the series to exist before its first one.
+        counter!("pg_tide_relay_slot_repairs_total").increment(0);
+        counter!("pg_tide_relay_messages_recovered_total").increment(0);
+
+        // The recorder keeps every latency sample until it is told to fold them into buckets.
+        let handle = counters.clone();
+        tokio::spawn(async move {
+            loop {
+                tokio::time::sleep(Duration::from_millis(500)).await;
+                handle.run_upkeep();
+            }
+        });
+        Ok(Self {
+            board,
+            pool,
+            relay_group,
+            counters,
+        })
+    }
+
+    /// Gauges are gathered anew for each scrape, so a pipeline that has gone leaves none behind.
+    pub async fn render(&self) -> String {
+        let stored = within(Duration::from_secs(3), "reading the gauges", async {
+            let connection = self.pool.get().await?;
+            let sql = include_str!("gauges.sql");
+            connection.rows(sql, &[&self.relay_group]).await
+        })
+        .await;
+
+        let gauges = PrometheusBuilder::new().build_recorder();
+        metrics::with_local_recorder(&gauges, || {
+            let one_if = |condition: bool| f64::from(u8::from(condition));
+            gauge!("pg_tide_relay_ready").set(one_if(self.board.unready().is_none()));
+            gauge!("pg_tide_relay_sequencer").set(one_if(self.board.is_sequencer()));
+            for pipeline in self.board.pipelines() {
+                let labels = labels(pipeline.name(), pipeline.direction());
+                let is_healthy = pipeline.report().state.is_healthy();
+                gauge!("pg_tide_relay_pipeline_healthy", &labels).set(one_if(is_healthy));
+            }
+            for row in stored.iter().flatten() {
+                let name = format!("pg_tide_relay_{}", row.get::<_, &str>("name"));
+                match row.get("pipeline") {
+                    Some(pipeline) => gauge!(name, &labels(pipeline, row.get("direction"))),
+                    None => gauge!(name),
+                }
+                .set(row.get::<_, f64>("value"));
+            }
+        });
+        self.counters.render() + &gauges.handle().render()
+    }
+}

@@ -1,0 +1,9 @@
+//! What operators see: health, metrics and their HTTP routes.
+
+mod health;
+mod meters;
+mod server;
+
+pub use health::{Board, Health, Report, State};
+pub use meters::{Exporter, Meters};
+pub use server::serve;

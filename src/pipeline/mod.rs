@@ -1,0 +1,42 @@
+//! Pipelines: which relay runs each, and the drivers of both directions.
+
+mod backoff;
+mod catalog;
+pub mod reverse;
+
+use std::sync::Arc;
+
+pub use backoff::Backoff;
+pub use catalog::{Direction, Spec};
+use tokio::sync::Notify;
+use tokio_util::sync::CancellationToken;
+
+use crate::{backend::Host, error::Error, observe::Health, pg::Pool};
+
+/// What all of a relay's pipelines share.
+#[derive(Clone)]
+pub struct Context {
+    pub host: Host,
+    /// Reconnects by itself. Its commits are synchronous.
+    pub pool: Pool,
+    pub relay_group: String,
+}
+
+/// How the relay steers one running pipeline, and hears from it.
+#[derive(Clone)]
+pub struct Controls {
+    /// Finish what is in flight, and return.
+    pub stop: CancellationToken,
+    /// Someone has asked for dead letters to be retried. Drivers also look when they start.
+    pub retry: Arc<Notify>,
+    pub health: Health,
+}
+
+impl Controls {
+    /// Reports a failure and waits before the next attempt. Returns false if told to stop.
+    pub async fn pause(&self, error: &Error, backoff: &mut Backoff) -> bool {
+        self.health.failing(error);
+        let wait = tokio::time::sleep(backoff.delay(error));
+        self.stop.run_until_cancelled(wait).await.is_some()
+    }
+}
