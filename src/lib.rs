@@ -3,6 +3,7 @@
 //! The library exists for the binary, its tests and its benchmarks. It is not a stable interface.
 
 pub mod backend;
+pub mod cli;
 pub mod error;
 pub mod format;
 pub mod ledger;

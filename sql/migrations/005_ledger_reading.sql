@@ -160,3 +160,23 @@ BEGIN
       AND first_position <= v_through;
     RETURN v_removed;
 END $$;
+
+-- A message's place in its outbox.
+CREATE FUNCTION tide.locate(p_id bigint) RETURNS TABLE (outbox text, id bigint, "position" bigint, lsn pg_lsn)
+LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+    SELECT o.name, listed.id, listed.position, listed.lsn
+    FROM tide.outboxes o, tide._position_of(o.id, p_id) AS found(position),
+         tide._listed(o.id, found.position - 1, found.position) listed
+$$;
+
+-- For each outbox, the last message that was committed at or before an LSN.
+CREATE FUNCTION tide.locate(p_lsn pg_lsn) RETURNS TABLE (outbox text, id bigint, "position" bigint, lsn pg_lsn)
+LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+    SELECT o.name, listed.id, listed.position, listed.lsn
+    FROM tide.outboxes o,
+    LATERAL (SELECT first_position, last_position FROM tide.ledger l WHERE l.outbox_id = o.id AND l.lsns[1] <= p_lsn
+             ORDER BY last_position DESC LIMIT 1) entry,
+    LATERAL (SELECT * FROM tide._listed(o.id, entry.first_position - 1, entry.last_position) e
+             WHERE e.lsn <= p_lsn ORDER BY e.position DESC LIMIT 1) listed
+    ORDER BY o.name
+$$;

@@ -45,7 +45,7 @@ END $$;
 
 -- Fences the previous owner and returns where to start; no row if the pipeline has changed since the
 -- relay read it. Like _checkpoint, it runs on the connection that holds the pipeline's lock.
-CREATE FUNCTION tide._begin_pipeline(p_pipeline integer, p_revision bigint, p_group text, p_owner text)
+CREATE FUNCTION tide._begin_pipeline(p_pipeline integer, p_revision bigint, p_group text)
 RETURNS SETOF tide.pipeline_progress LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     v tide.pipelines;
@@ -55,7 +55,7 @@ BEGIN
         RETURN;
     END IF;
     RETURN QUERY
-    UPDATE tide.pipeline_progress SET epoch = nextval('tide.pipeline_epochs'), owner = p_owner, state = 'starting'
+    UPDATE tide.pipeline_progress SET epoch = nextval('tide.pipeline_epochs')
     WHERE pipeline_id = p_pipeline AND relay_group = p_group RETURNING *;
     IF FOUND THEN
         RETURN;
@@ -63,9 +63,9 @@ BEGIN
 
     PERFORM FROM tide.outboxes WHERE id = v.outbox_id FOR SHARE;
     RETURN QUERY
-    INSERT INTO tide.pipeline_progress (pipeline_id, relay_group, epoch, position, skip, owner)
+    INSERT INTO tide.pipeline_progress (pipeline_id, relay_group, epoch, position, skip)
     VALUES (p_pipeline, p_group, nextval('tide.pipeline_epochs'),
-            greatest(v.start_position, tide._floor(v.outbox_id)), v.start_skip, p_owner)
+            greatest(v.start_position, tide._floor(v.outbox_id)), v.start_skip)
     RETURNING *;
 END $$;
 
@@ -80,6 +80,20 @@ BEGIN
     SET position = p_position, message_id = listed.id, lsn = listed.lsn, checkpointed_at = now()
     FROM tide._listed(v_outbox, p_position - 1, p_position) listed
     WHERE pipeline_id = p_pipeline AND relay_group = p_group AND epoch = p_epoch;
+    RETURN FOUND;
+END $$;
+
+-- Stores a pipeline's health for status. Returns false if a forward pipeline has not begun yet.
+CREATE FUNCTION tide._report(p_pipeline integer, p_group text, p_owner text, p_state text, p_error bytea)
+RETURNS boolean LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    INSERT INTO tide.pipeline_progress (pipeline_id, relay_group, epoch, position, skip)
+    SELECT id, p_group, 0, 0, '{}' FROM tide.pipelines WHERE id = p_pipeline AND direction = 'reverse' FOR KEY SHARE
+    ON CONFLICT DO NOTHING;
+    UPDATE tide.pipeline_progress
+    SET owner = p_owner, state = p_state, last_error = coalesce(tide._text(p_error), last_error),
+        last_error_at = CASE WHEN p_error IS NULL THEN last_error_at ELSE now() END
+    WHERE pipeline_id = p_pipeline AND relay_group = p_group;
     RETURN FOUND;
 END $$;
 

@@ -112,7 +112,7 @@ impl Secrets {
 
 fn variable(name: &str) -> Result<String> {
     let is_libpq = name.starts_with("PG") && !name.starts_with("PG_");
-    let is_ours = name.starts_with("PG_TIDE_POSTGRES_") || name.starts_with("PG_TIDE_PASSWORD");
+    let is_ours = name.starts_with("PG_TIDE_POSTGRES_");
     if is_libpq || is_ours || name == "DATABASE_URL" {
         return Err(own_credentials(&format!("variable {name:?}")));
     }

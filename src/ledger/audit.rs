@@ -8,20 +8,24 @@ use tokio_postgres::types::PgLsn;
 use tracing::warn;
 
 use super::Table;
-use crate::{error::Error, message::Lsn};
+use crate::message::Lsn;
 
 const PERIOD: Duration = Duration::from_secs(2);
 
-/// Runs until it fails. `complete` is an LSN up to which the ledger lacks nothing, which is true
+/// Runs for ever. `complete` is an LSN up to which the ledger lacks nothing, which is true
 /// only of the server that `table` is connected to.
-pub async fn audit(table: &Table, complete: watch::Receiver<Lsn>) -> Error {
+pub async fn audit(table: Table, complete: watch::Receiver<Lsn>) {
     let recovered = counter!("pg_tide_relay_messages_recovered_total");
     loop {
         let lsn = PgLsn::from(complete.borrow().0);
         let sql = "SELECT announced, more FROM tide._audit_step($1)";
         let step = match table.connection().row(sql, &[&lsn]).await {
             Ok(step) => step,
-            Err(error) => return error.context("auditing the ledger"),
+            Err(error) => {
+                warn!("the audit failed and will be repeated: {error}");
+                tokio::time::sleep(PERIOD * 10).await;
+                continue;
+            }
         };
         let announced: i64 = step.get(0);
         if announced > 0 {

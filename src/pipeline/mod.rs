@@ -2,6 +2,8 @@
 
 mod backoff;
 mod catalog;
+pub mod forward;
+pub mod relay;
 pub mod reverse;
 
 use std::sync::Arc;
@@ -11,7 +13,16 @@ pub use catalog::{Direction, Spec};
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
-use crate::{backend::Host, error::Error, observe::Health, pg::Pool};
+use crate::{
+    backend::Host,
+    error::Error,
+    ledger::{Table, live::Live},
+    observe::Health,
+    pg::{Connection, Pool},
+};
+
+/// The SQLSTATE of a lock timeout.
+const LOCK_NOT_AVAILABLE: &str = "55P03";
 
 /// What all of a relay's pipelines share.
 #[derive(Clone)]
@@ -20,6 +31,15 @@ pub struct Context {
     /// Reconnects by itself. Its commits are synchronous.
     pub pool: Pool,
     pub relay_group: String,
+}
+
+/// What lasts for one session with the database.
+#[derive(Clone)]
+struct Link {
+    /// Holds the relay's advisory locks.
+    control: Connection,
+    table: Table,
+    live: Live,
 }
 
 /// How the relay steers one running pipeline, and hears from it.

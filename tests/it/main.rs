@@ -2,7 +2,10 @@
 
 mod backends;
 mod connections;
+mod demo;
+mod faults;
 mod inbox;
+mod operate;
 mod sql;
 mod stream;
 mod support;

@@ -1,0 +1,214 @@
+//! The flags that work before or after any subcommand.
+
+use std::{
+    io::IsTerminal,
+    net::{IpAddr, SocketAddr},
+    path::PathBuf,
+    time::Duration,
+};
+
+use clap::{ValueEnum, builder::BoolishValueParser};
+use tracing_subscriber::EnvFilter;
+
+use crate::{
+    backend::{Host, Secrets},
+    error::{Error, Result},
+    pg::{Connection, PasswordSource, Pool, Target, migrate},
+    pipeline::Context,
+    text,
+};
+
+/// Shared by every reverse pipeline, dead letters, retention and the metrics.
+const POOL_SIZE: usize = 8;
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Style {
+    Text,
+    Json,
+}
+
+#[derive(clap::Args, Clone)]
+#[command(next_help_heading = "Global options")]
+pub struct Global {
+    /// The database, as a URL or a key=value string [default: DATABASE_URL, then libpq's PG*]
+    #[arg(
+        long,
+        global = true,
+        env = "PG_TIDE_POSTGRES_URL",
+        hide_env_values = true,
+        value_name = "URL"
+    )]
+    pub postgres_url: Option<String>,
+    /// A file that holds the URL; wins over --postgres-url
+    #[arg(
+        long,
+        global = true,
+        env = "PG_TIDE_POSTGRES_URL_FILE",
+        value_name = "FILE"
+    )]
+    pub postgres_url_file: Option<PathBuf>,
+    /// A file that holds the database password, read on each connect
+    #[arg(
+        long,
+        global = true,
+        env = "PG_TIDE_POSTGRES_PASSWORD_FILE",
+        value_name = "FILE"
+    )]
+    pub postgres_password_file: Option<PathBuf>,
+    /// A shell command that prints the database password, run on each connect
+    #[arg(
+        long,
+        global = true,
+        env = "PG_TIDE_POSTGRES_PASSWORD_COMMAND",
+        hide_env_values = true,
+        value_name = "COMMAND",
+        conflicts_with = "postgres_password_file"
+    )]
+    pub postgres_password_command: Option<String>,
+    /// Relays of one group share the pipelines; each group delivers everything
+    #[arg(
+        long,
+        global = true,
+        env = "PG_TIDE_RELAY_GROUP_ID",
+        default_value = "default",
+        value_name = "NAME"
+    )]
+    pub relay_group_id: String,
+    /// Where to serve metrics, health and the status page
+    #[arg(
+        long,
+        global = true,
+        env = "PG_TIDE_METRICS_ADDR",
+        default_value = "127.0.0.1:9090",
+        value_name = "ADDRESS"
+    )]
+    pub metrics_addr: SocketAddr,
+    /// The address on which webhook sources listen
+    #[arg(
+        long,
+        global = true,
+        env = "PG_TIDE_WEBHOOK_BIND",
+        default_value = "127.0.0.1",
+        value_name = "IP"
+    )]
+    pub webhook_bind: IpAddr,
+    /// Let webhook sinks send to link-local addresses
+    #[arg(long, global = true, env = "PG_TIDE_ALLOW_LINK_LOCAL", value_parser = BoolishValueParser::new())]
+    pub allow_link_local: bool,
+    /// The only folder from which a pipeline's config may read files
+    #[arg(
+        long,
+        global = true,
+        env = "PG_TIDE_SECRETS_DIR",
+        value_name = "FOLDER"
+    )]
+    pub secrets_dir: Option<PathBuf>,
+    /// How long to wait on SIGTERM for what is in flight, in seconds or as in "1m 30s"
+    #[arg(long, global = true, env = "PG_TIDE_DRAIN_TIMEOUT", default_value = "30", value_parser = duration, value_name = "TIME")]
+    pub drain_timeout: Duration,
+    /// error, warn, info, debug or trace, or a filter such as "warn,pg_tide=debug"
+    #[arg(
+        long,
+        global = true,
+        env = "PG_TIDE_LOG_LEVEL",
+        default_value = "info",
+        value_name = "LEVEL"
+    )]
+    pub log_level: String,
+    /// How logs are written to standard error
+    #[arg(
+        long,
+        global = true,
+        env = "PG_TIDE_LOG_FORMAT",
+        default_value = "text",
+        value_name = "FORMAT"
+    )]
+    pub log_format: Style,
+    /// How a command prints its result
+    #[arg(
+        long,
+        global = true,
+        env = "PG_TIDE_OUTPUT",
+        default_value = "text",
+        value_name = "FORMAT"
+    )]
+    pub output: Style,
+}
+
+pub fn duration(text: &str) -> Result<Duration, humantime::DurationError> {
+    let seconds = text.trim().parse().map(Duration::from_secs);
+    seconds.or_else(|_| humantime::parse_duration(text))
+}
+
+impl Global {
+    pub fn start_logging(&self) -> Result<()> {
+        let level = self.log_level.trim().to_lowercase();
+        // Libraries log what we report ourselves, and at lower levels they log credentials.
+        let filter = match level.as_str() {
+            "off" | "error" | "warn" | "info" | "debug" | "trace" => {
+                EnvFilter::try_new(format!("pg_tide={level}")).ok()
+            }
+            filter if filter.contains('=') => EnvFilter::try_new(filter).ok(),
+            _ => None,
+        };
+        let filter = filter.ok_or_else(|| {
+            let fix = "set --log-level to error, warn, info, debug or trace";
+            Error::config(format!("{level:?} is not a log level"), fix)
+        })?;
+        let wants_colour = std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
+        let logs = tracing_subscriber::fmt()
+            .with_env_filter(filter)
+            .with_writer(std::io::stderr)
+            .with_ansi(wants_colour && std::io::stderr().is_terminal())
+            .log_internal_errors(false)
+            .with_target(false);
+        match self.log_format {
+            Style::Json => logs.json().flatten_event(true).init(),
+            Style::Text => logs.init(),
+        }
+        Ok(())
+    }
+
+    pub fn target(&self) -> Result<Target> {
+        let url = match (&self.postgres_url_file, &self.postgres_url) {
+            (Some(path), _) => Some(text::read_file(path)?),
+            (None, Some(url)) => Some(url.clone()),
+            (None, None) => std::env::var("DATABASE_URL").ok(),
+        };
+        let file = self
+            .postgres_password_file
+            .clone()
+            .map(PasswordSource::File);
+        let command = self
+            .postgres_password_command
+            .clone()
+            .map(PasswordSource::Command);
+        Target::resolve(url.as_deref().map(str::trim), file.or(command))
+    }
+
+    /// A connection to a database whose schema is installed and current.
+    pub async fn connect(&self) -> Result<Connection> {
+        let connection = self.target()?.connect("command").await?;
+        migrate::check(&connection).await?;
+        Ok(connection)
+    }
+
+    pub fn context(&self) -> Result<Context> {
+        let database = self.target()?;
+        let mut own_files = database.credential_files();
+        own_files.extend(self.postgres_url_file.clone());
+        Ok(Context {
+            pool: Pool::new(database.clone(), "worker", POOL_SIZE),
+            relay_group: self.relay_group_id.clone(),
+            host: Host {
+                database,
+                secrets: Secrets {
+                    dir: self.secrets_dir.clone(),
+                    own_files,
+                },
+                webhook_bind: self.webhook_bind,
+                allow_link_local: self.allow_link_local,
+            },
+        })
+    }
+}

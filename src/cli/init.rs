@@ -1,0 +1,69 @@
+//! `pg-tide init`
+
+use serde_json::json;
+
+use super::{Global, global::Style, output, stream::stop_signal};
+use crate::{
+    error::{Error, Result},
+    ledger::slot::{self, Claim},
+    pg::migrate,
+    pipeline::relay::identity,
+    wal::Session,
+};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Write the schema's SQL to standard output, for psql or a migration tool, and change nothing
+    #[arg(long)]
+    print: bool,
+}
+
+pub async fn run(global: &Global, args: Args) -> Result<()> {
+    if args.print {
+        output::print(&migrate::script());
+        return Ok(());
+    }
+    let target = global.target()?;
+    let connection = target.connect("init").await?;
+    // Find out what is missing before changing anything.
+    target.refuse_pooler().await?;
+    slot::check_server(&connection).await?;
+    Session::connect(&target).await?;
+    let applied = migrate::install(&connection).await?;
+
+    // A running relay holds the lock and looks after the slot itself.
+    let mut repaired = None;
+    if slot::try_lock(&connection).await? {
+        let (owner, interrupted) = (identity(), stop_signal()?);
+        let taking = Claim::take(&target, &connection, &owner);
+        let Some(claim) = interrupted.run_until_cancelled(taking).await else {
+            slot::abandon(&connection).await?;
+            let error = Error::outage("interrupted before the slot was made");
+            return Err(error.with_fix("run `pg-tide init` again"));
+        };
+        repaired = claim?.repaired;
+    }
+
+    let sql = "SELECT tide.slot_name()::text";
+    let slot: String = connection.row(sql, &[]).await?.get(0);
+    let recovered = repaired.as_ref().map_or(0, |repaired| repaired.recovered);
+    if global.output == Style::Json {
+        output::json(json!({
+            "migrations_applied": applied,
+            "slot": slot,
+            "slot_created": repaired.is_some(),
+            "messages_recovered": recovered,
+        }));
+        return Ok(());
+    }
+    output::print(&match applied.len() {
+        0 => "Schema tide is up to date.".to_owned(),
+        count => format!("Installed schema tide ({count} migrations)."),
+    });
+    output::print(&match (repaired, recovered) {
+        (None, _) => format!("Slot {slot} is in place."),
+        (Some(_), 0) => format!("Made slot {slot}."),
+        (Some(_), _) => format!("Made slot {slot} and sequenced {recovered} waiting messages."),
+    });
+    Ok(())
+}

@@ -1,0 +1,59 @@
+//! Retention and scheduled refreshes, which the sequencer's relay runs for the whole database.
+
+use std::time::Duration;
+
+use tokio::time::sleep;
+use tracing::warn;
+
+use crate::{error::Result, pg::Pool, text::printable};
+
+const RETENTION_PERIOD: Duration = Duration::from_secs(3);
+const RETENTION_BATCH: i32 = 5000;
+const SCHEDULE_PERIOD: Duration = Duration::from_secs(1);
+const REFRESH_DEADLINE: Duration = Duration::from_secs(3600);
+
+/// Runs for ever. A failure here never stops delivery.
+pub async fn run(pool: Pool) {
+    tokio::join!(
+        repeat("retention", RETENTION_PERIOD, || sweep(&pool)),
+        repeat("a scheduled refresh", SCHEDULE_PERIOD, || refresh(&pool)),
+    );
+}
+
+async fn repeat<F>(job: &str, period: Duration, attempt: impl Fn() -> F)
+where
+    F: Future<Output = Result<()>>,
+{
+    let mut last_failure = None;
+    loop {
+        sleep(period).await;
+        let failure = attempt().await.err().map(|error| error.to_string());
+        if let Some(text) = failure.as_ref().filter(|_| failure != last_failure) {
+            warn!("{job} failed and will be repeated: {}", printable(text));
+        }
+        last_failure = failure;
+    }
+}
+
+async fn sweep(pool: &Pool) -> Result<()> {
+    loop {
+        let sql = "SELECT tide._maintain($1)";
+        let removed: i64 = (pool.get().await?.row(sql, &[&RETENTION_BATCH]).await?).get(0);
+        // Under steady load there is always a little more, which can wait for the next round.
+        if removed < i64::from(RETENTION_BATCH) / 2 {
+            return Ok(());
+        }
+    }
+}
+
+async fn refresh(pool: &Pool) -> Result<()> {
+    let connection = pool.get().await?;
+    let due = "SELECT * FROM tide._due_stream_tables()";
+    for row in connection.rows(due, &[]).await? {
+        let name: &str = row.get(0);
+        let patient = connection.with_deadline(Some(REFRESH_DEADLINE));
+        let sql = "SELECT tide._refresh_scheduled($1)";
+        patient.execute(sql, &[&name]).await?;
+    }
+    Ok(())
+}
