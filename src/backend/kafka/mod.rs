@@ -1,8 +1,16 @@
+//! Kafka, through librdkafka.
+
+mod client;
+mod properties;
+mod reports;
+mod sink;
+mod source;
+
 use super::Backend;
 
 pub const BACKEND: Backend = Backend {
     names: &["kafka"],
-    sink: None,
-    source: None,
+    sink: Some(sink::configure),
+    source: Some(source::configure),
     source_on_every_relay: false,
 };

@@ -1,8 +1,16 @@
+//! NATS, through JetStream.
+
+mod acks;
+mod server;
+mod sink;
+mod source;
+mod streams;
+
 use super::Backend;
 
 pub const BACKEND: Backend = Backend {
     names: &["nats"],
-    sink: None,
-    source: None,
+    sink: Some(sink::configure),
+    source: Some(source::configure),
     source_on_every_relay: false,
 };

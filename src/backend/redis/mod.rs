@@ -1,8 +1,14 @@
+//! Redis streams.
+
+mod server;
+mod sink;
+mod source;
+
 use super::Backend;
 
 pub const BACKEND: Backend = Backend {
     names: &["redis"],
-    sink: None,
-    source: None,
+    sink: Some(sink::configure),
+    source: Some(source::configure),
     source_on_every_relay: false,
 };

@@ -1,8 +1,15 @@
+//! Amazon SQS, standard and FIFO.
+
+mod queue;
+mod sink;
+mod source;
+mod wire;
+
 use super::Backend;
 
 pub const BACKEND: Backend = Backend {
     names: &["sqs"],
-    sink: None,
-    source: None,
+    sink: Some(sink::configure),
+    source: Some(source::configure),
     source_on_every_relay: false,
 };

@@ -1,0 +1,262 @@
+//! An idempotent producer that stops at its first failure.
+
+use std::{
+    collections::HashSet,
+    hash::{BuildHasher, RandomState},
+    sync::Arc,
+};
+
+use async_trait::async_trait;
+use rdkafka::{
+    ClientConfig,
+    error::RDKafkaErrorCode as Code,
+    message::{Header, OwnedHeaders},
+    producer::{BaseRecord, Producer as _, PurgeConfig, ThreadedProducer},
+};
+
+use super::{
+    client::{Detached, metadata},
+    properties,
+    reports::{Batch, Context, Reports},
+};
+use crate::{
+    backend::{Acks, Destination, Flow, Host, Order, Settings, Sink, broker},
+    error::{Error, Fault, Result},
+    format::{Alphabet, Binding, Encoder, Template},
+    message::Message,
+};
+
+const MAX_TOPIC: usize = 249;
+
+struct Config {
+    client: ClientConfig,
+    encoder: Encoder,
+    topic: Template,
+    key: Option<Template>,
+    idempotent: bool,
+}
+
+pub fn configure(
+    settings: &mut Settings,
+    encoder: Encoder,
+    host: &Host,
+) -> Result<Box<dyn Destination>> {
+    let acks = [("all", "all"), ("-1", "all"), ("1", "1"), ("0", "0")];
+    let acks = settings.choice("acks", &acks)?.unwrap_or("all");
+    let codecs = ["none", "gzip", "snappy", "lz4", "zstd"].map(|name| (name, name));
+    let defaults = [
+        ("acks", acks),
+        (
+            "enable.idempotence",
+            if acks == "all" { "true" } else { "false" },
+        ),
+        (
+            "compression.type",
+            settings.choice("compression", &codecs)?.unwrap_or("none"),
+        ),
+        // Java's and Debezium's choice of partition.
+        ("partitioner", "murmur2_random"),
+        // A message that timed out would leave a gap behind later ones.
+        ("message.timeout.ms", "0"),
+        ("linger.ms", "0"),
+        // Room for the largest message that an outbox takes.
+        ("queue.buffering.max.kbytes", "17408"),
+        ("topic.metadata.propagation.max.ms", "5000"),
+    ];
+    let mut client = properties::read(settings, host, &defaults)?;
+    let idempotent = client
+        .create_native_config()
+        .and_then(|c| c.get("enable.idempotence"));
+    let idempotent = idempotent.map_err(properties::refused)? == "true";
+    // Without it librdkafka carries on after a batch that the broker refused.
+    client.set("enable.gapless.guarantee", idempotent.to_string());
+    if acks != "all" {
+        let pipeline = &encoder.pipeline;
+        tracing::warn!(
+            pipeline,
+            acks,
+            "Kafka can lose messages unless \"acks\" is \"all\""
+        );
+    }
+    Ok(Box::new(Arc::new(Config {
+        client,
+        topic: broker::subject(settings, "topic", &encoder, Alphabet::Kafka)?,
+        key: broker::template(settings, "key", Alphabet::Any)?,
+        encoder,
+        idempotent,
+    })))
+}
+
+impl Config {
+    /// Asking about a topic may create it.
+    async fn open(self: &Arc<Self>, topic: Option<String>) -> Result<Producer> {
+        let reports = Arc::new(Reports::default());
+        let client = self.client.create_with_context(Context(reports.clone()));
+        let client: Detached<ThreadedProducer<_>> =
+            Detached::new(client.map_err(properties::refused)?);
+        let asked = reports.clone();
+        let ask = move |client: &ThreadedProducer<_>| {
+            metadata(client.client(), topic.as_deref(), || asked.trouble.error()).map(drop)
+        };
+        client.run(ask).await?;
+        Ok(Producer {
+            config: self.clone(),
+            client,
+            reports,
+            keys: Keys::default(),
+        })
+    }
+}
+
+#[async_trait]
+impl Destination for Arc<Config> {
+    fn describe(&self) -> String {
+        let brokers = self.client.get("bootstrap.servers").unwrap_or_default();
+        let topic = self.topic.describe(&self.encoder, Alphabet::Kafka);
+        format!("kafka://{brokers} topic {topic}")
+    }
+
+    fn flow(&self) -> Flow {
+        Flow::new(match self.idempotent {
+            true => Order::Guarded,
+            false => Order::InOrder,
+        })
+    }
+
+    async fn connect(&self) -> Result<Box<dyn Sink>> {
+        let (topic, is_whole) = self.topic.prefix(&self.encoder, Alphabet::Kafka);
+        Ok(Box::new(self.open(is_whole.then_some(topic)).await?))
+    }
+
+    async fn probe(&self) -> Result<()> {
+        self.open(None).await.map(drop)
+    }
+}
+
+/// A partition checks a producer's sequence numbers only once it has stored something from it.
+/// Until then it would refuse a first batch and store the second. So a key's second message
+/// waits for its first, which proves that its partition knows us.
+#[derive(Default)]
+struct Keys {
+    hasher: RandomState,
+    proven: HashSet<u64>,
+    unproven: HashSet<u64>,
+}
+
+impl Keys {
+    const REMEMBERED: usize = 50_000;
+
+    async fn wait_for_turn(&mut self, key: u64, reports: &Reports) -> Result<()> {
+        if self.unproven.contains(&key) || self.unproven.len() >= Self::REMEMBERED {
+            reports.drained().await?;
+            if self.proven.len() >= Self::REMEMBERED {
+                self.proven.clear();
+            }
+            self.proven.extend(self.unproven.drain());
+        }
+        Ok(())
+    }
+
+    fn sent(&mut self, key: u64) {
+        if !self.proven.contains(&key) {
+            self.unproven.insert(key);
+        }
+    }
+}
+
+struct Producer {
+    config: Arc<Config>,
+    client: Detached<ThreadedProducer<Context>>,
+    reports: Arc<Reports>,
+    keys: Keys,
+}
+
+#[async_trait]
+impl Sink for Producer {
+    async fn send(&mut self, messages: &[Message]) -> Acks {
+        let batch = Batch::new(messages.len());
+        let mut results = vec![Ok(()); messages.len()];
+        for (index, message) in messages.iter().enumerate() {
+            match self.enqueue(message, &batch, index).await {
+                Ok(()) => {}
+                Err(error) if error.fault() == Fault::Message => results[index] = Err(error),
+                Err(error) => {
+                    self.reports.fail(error);
+                    break;
+                }
+            }
+        }
+        let reports = self.reports.clone();
+        Box::pin(async move {
+            let failure = reports.finished(&batch).await.err();
+            for (index, result) in results.iter_mut().enumerate() {
+                if result.is_ok() && !batch.is_delivered(index) {
+                    let unreported = || Error::outage("Kafka did not report on the message");
+                    *result = Err(failure.clone().unwrap_or_else(unreported));
+                }
+            }
+            results
+        })
+    }
+}
+
+impl Producer {
+    async fn enqueue(&mut self, message: &Message, batch: &Arc<Batch>, index: usize) -> Result<()> {
+        let config = &self.config;
+        let event = config.encoder.event(message);
+        let topic = config.topic.render(&event, Alphabet::Kafka);
+        if topic.len() > MAX_TOPIC {
+            let reason = format!("its topic is longer than Kafka's {MAX_TOPIC} characters");
+            return Err(Error::rejected(reason));
+        }
+        let mut record = event.record(Binding::Kafka, &topic);
+        if let Some(template) = &config.key {
+            record.key = template.render_key(&event).map(Into::into);
+        }
+        let key = self.keys.hasher.hash_one((&topic, &record.key));
+        self.keys.wait_for_turn(key, &self.reports).await?;
+        loop {
+            self.reports.check()?;
+            let was_idle = self.reports.is_idle();
+            let mut headers = OwnedHeaders::new_with_capacity(record.headers.len());
+            for (key, value) in &record.headers {
+                let value = Some(value.as_bytes());
+                headers = headers.insert(Header { key, value });
+            }
+            let sent = self.client.send(BaseRecord {
+                topic: &topic,
+                // Left alone, messages without a key would scatter and lose their order.
+                partition: record.key.is_none().then_some(0),
+                payload: Some(&record.body[..]),
+                key: record.key.as_deref(),
+                timestamp: None,
+                headers: Some(headers),
+                delivery_opaque: self.reports.ticket(batch, index),
+            });
+            let Err(error) = sent.map_err(|(error, _)| error) else {
+                self.keys.sent(key);
+                return Ok(());
+            };
+            let limit = match error.rdkafka_error_code() {
+                Some(Code::QueueFull) if !was_idle => {
+                    self.reports.drained().await?;
+                    continue;
+                }
+                Some(Code::QueueFull) => "queue.buffering.max.kbytes",
+                Some(Code::MessageSizeTooLarge) => "message.max.bytes",
+                _ => return Err(self.reports.classify(&error, &topic)),
+            };
+            let reason = format!("at {} bytes it is too large for Kafka", record.body.len());
+            let fix = format!("raise {limit} in \"properties\", and the topic's max.message.bytes");
+            return Err(Error::rejected(reason).with_fix(fix));
+        }
+    }
+}
+
+impl Drop for Producer {
+    fn drop(&mut self) {
+        // At once: what is still queued must not be sent beside the next producer's messages.
+        let everything = PurgeConfig::default().queue().inflight().non_blocking();
+        self.client.purge(everything);
+    }
+}

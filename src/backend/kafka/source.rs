@@ -1,0 +1,287 @@
+//! Reads every partition of its topics and keeps the offsets in a consumer group.
+//!
+//! One relay owns a pipeline, so there is nothing to balance. The source never joins the group,
+//! and a restart does not wait for a dead member's session to end.
+
+use std::{
+    panic::{AssertUnwindSafe, catch_unwind},
+    sync::Arc,
+    time::Duration,
+};
+
+use async_trait::async_trait;
+use futures_util::{FutureExt, StreamExt, future::ready};
+use rdkafka::{
+    ClientConfig, Message as _, Offset, TopicPartitionList,
+    consumer::{CommitMode, Consumer as _, ConsumerContext, StreamConsumer},
+    error::RDKafkaErrorCode as Code,
+    message::{BorrowedMessage, Headers as _},
+};
+use tokio::time::{Instant, timeout_at};
+
+use super::{
+    client::{Detached, Trouble, metadata, outage},
+    properties,
+};
+use crate::{
+    backend::{
+        Delivery, Host, Incoming, Origin, Outcome, Receipt, Settings, Source, Subscriber,
+        broker::{self, PATIENCE, lossy},
+    },
+    error::{Error, Result, within},
+};
+
+/// How often to look for new partitions, which also notices a broker that has gone silent.
+const CHECK_EVERY: Duration = Duration::from_secs(5);
+
+type Client = StreamConsumer<Trouble>;
+
+impl ConsumerContext for Trouble {}
+
+struct Config {
+    client: ClientConfig,
+    topics: Vec<String>,
+    from_latest: bool,
+}
+
+pub fn configure(
+    settings: &mut Settings,
+    subscriber: &Subscriber,
+    host: &Host,
+) -> Result<Box<dyn Origin>> {
+    let group = settings.text("group_id")?.filter(|group| !group.is_empty());
+    let group = group.unwrap_or_else(|| broker::reader_name(subscriber));
+    let defaults = [
+        ("group.id", &*group),
+        ("enable.auto.commit", "false"),
+        ("enable.auto.offset.store", "false"),
+        // For an offset that retention has passed: go on with the oldest that is left.
+        ("auto.offset.reset", "earliest"),
+        ("queued.max.messages.kbytes", "4096"),
+        ("queued.min.messages", "10000"),
+        ("fetch.max.bytes", "4194304"),
+        ("fetch.queue.backoff.ms", "10"),
+        ("fetch.wait.max.ms", "100"),
+    ];
+    let client = properties::read(settings, host, &defaults)?;
+    properties::check(&client)?;
+    let topics = match settings.list("topic")? {
+        Some(topics) if !topics.is_empty() => topics.join(","),
+        _ => settings.required("topic", "orders")?,
+    };
+    let mut topics: Vec<String> = topics.split(',').map(|name| name.trim().into()).collect();
+    topics.sort();
+    topics.dedup();
+    let is_legal = |c: char| c.is_ascii_alphanumeric() || "._-".contains(c);
+    if topics
+        .iter()
+        .any(|name| name.is_empty() || !name.chars().all(is_legal))
+    {
+        return Err(settings.invalid("topic", "a topic's name or a list of them, not a pattern"));
+    }
+    let starts = [("earliest", false), ("latest", true)];
+    Ok(Box::new(Arc::new(Config {
+        client,
+        topics,
+        from_latest: settings
+            .choice("auto_offset_reset", &starts)?
+            .unwrap_or(false),
+    })))
+}
+
+impl Config {
+    fn open(&self) -> Result<Detached<Client>> {
+        let client = self.client.create_with_context(Trouble::default());
+        client.map(Detached::new).map_err(properties::refused)
+    }
+
+    fn partitions(&self, client: &Client) -> Result<TopicPartitionList> {
+        let mut list = TopicPartitionList::new();
+        for name in &self.topics {
+            let found = metadata(client.client(), Some(name), || client.context().error())?;
+            for topic in found.topics() {
+                if let Some(code) = topic.error().map(Code::from) {
+                    let error = Error::outage(format!("Kafka topic {name:?}: {code}"));
+                    return Err(error.with_fix("create the topic, and let this user read it"));
+                }
+                for partition in topic.partitions() {
+                    list.add_partition(name, partition.id());
+                }
+            }
+        }
+        Ok(list)
+    }
+
+    /// Returns the number of partitions.
+    fn assign(&self, client: &Client) -> Result<usize> {
+        let committed = client.committed_offsets(self.partitions(client)?, PATIENCE);
+        let list = committed.map_err(outage)?;
+        list.elements()
+            .iter()
+            .try_for_each(|one| one.error())
+            .map_err(outage)?;
+        let is_new = list
+            .elements()
+            .iter()
+            .all(|one| one.offset() == Offset::Invalid);
+        for mut partition in list.elements() {
+            let start = match partition.offset() {
+                Offset::Invalid if is_new && self.from_latest => {
+                    let (topic, number) = (partition.topic(), partition.partition());
+                    Offset::Offset(
+                        client
+                            .fetch_watermarks(topic, number, PATIENCE)
+                            .map_err(outage)?
+                            .1,
+                    )
+                }
+                Offset::Invalid => Offset::Beginning,
+                committed => committed,
+            };
+            partition.set_offset(start).map_err(outage)?;
+        }
+        if is_new && self.from_latest {
+            // Otherwise a restart would take a later "latest", and skip what came between.
+            client.commit(&list, CommitMode::Sync).map_err(outage)?;
+        }
+        client.assign(&list).map_err(outage)?;
+        Ok(list.count())
+    }
+}
+
+/// Runs a blocking call on a new client. If it fails, the client's events say why.
+async fn set_up<R: Send + 'static>(
+    client: &Detached<Client>,
+    call: impl FnOnce(&Client) -> Result<R> + Send + 'static,
+) -> Result<R> {
+    let result = within(2 * PATIENCE, "connecting to Kafka", client.run(call)).await;
+    result.map_err(|error| {
+        while client.recv().now_or_never().is_some() {}
+        match error.fix() {
+            Some(_) => error,
+            None => client.context().error().unwrap_or(error),
+        }
+    })
+}
+
+#[async_trait]
+impl Origin for Arc<Config> {
+    fn describe(&self) -> String {
+        let property = |name| self.client.get(name).unwrap_or_default();
+        let (brokers, group) = (property("bootstrap.servers"), property("group.id"));
+        format!(
+            "kafka://{brokers} topic {} as {group}",
+            self.topics.join(",")
+        )
+    }
+
+    async fn connect(&self) -> Result<Box<dyn Source>> {
+        let (client, config) = (self.open()?, self.clone());
+        Ok(Box::new(Reader {
+            partitions: set_up(&client, move |client| config.assign(client)).await?,
+            config: self.clone(),
+            client: Arc::new(client),
+            next_check: Instant::now() + CHECK_EVERY,
+        }))
+    }
+
+    async fn probe(&self) -> Result<()> {
+        let ask = |client: &Client| metadata(client.client(), None, || None).map(drop);
+        set_up(&self.open()?, ask).await
+    }
+}
+
+struct Reader {
+    config: Arc<Config>,
+    client: Arc<Detached<Client>>,
+    partitions: usize,
+    next_check: Instant,
+}
+
+#[async_trait]
+impl Source for Reader {
+    async fn receive(&mut self, max: usize) -> Result<Option<Delivery>> {
+        let records = loop {
+            if Instant::now() >= self.next_check {
+                let config = self.config.clone();
+                let now = self.client.run(move |client| config.partitions(client));
+                if now.await?.count() != self.partitions {
+                    return Err(Error::outage("the Kafka topic has new partitions"));
+                }
+                self.next_check = Instant::now() + CHECK_EVERY;
+            }
+            let mut records = self.client.stream().filter_map(|record| {
+                ready(match record {
+                    Ok(record) => {
+                        Some(Ok((incoming(&record), record.partition(), record.offset())))
+                    }
+                    Err(error) => match error.rdkafka_error_code() {
+                        // One broker of several; the client finds the new leaders by itself.
+                        Some(Code::BrokerTransportFailure | Code::Resolve) => None,
+                        Some(Code::AllBrokersDown) => self.client.context().error().map(Err),
+                        _ => Some(Err(outage(error))),
+                    },
+                })
+            });
+            let ready = broker::take_ready(&mut records, max, |record| record.0.body.len());
+            if let Ok(records) = timeout_at(self.next_check, ready).await {
+                break records?;
+            }
+        };
+        let mut offsets = TopicPartitionList::new();
+        let mut seen = Vec::new();
+        for (message, partition, offset) in records.iter().rev() {
+            if !seen.contains(&(*partition, &message.source)) {
+                seen.push((*partition, &message.source));
+                let next = Offset::Offset(offset + 1);
+                offsets
+                    .add_partition_offset(&message.source, *partition, next)
+                    .map_err(outage)?;
+            }
+        }
+        Ok(Some(Delivery {
+            messages: records.into_iter().map(|record| record.0).collect(),
+            receipt: Box::new(Offsets(self.client.clone(), offsets)),
+        }))
+    }
+}
+
+fn incoming(record: &BorrowedMessage) -> Incoming {
+    let headers = record.headers().into_iter().flat_map(|headers| {
+        (0..headers.count()).filter_map(|index| {
+            // The client panics over a name that is not UTF-8, which any producer can send.
+            let header = catch_unwind(AssertUnwindSafe(|| headers.try_get(index))).ok()??;
+            Some((header.key.to_owned(), lossy(header.value?)))
+        })
+    });
+    let (topic, partition, offset) = (record.topic(), record.partition(), record.offset());
+    Incoming {
+        body: record.payload().unwrap_or_default().to_vec().into(),
+        headers: headers.collect(),
+        key: record.key().map(|key| match std::str::from_utf8(key) {
+            Ok(text) if !text.contains('\0') => text.into(),
+            _ => hex::encode(key),
+        }),
+        fallback_id: Some(format!("{topic}:{partition}:{offset}")),
+        source: topic.into(),
+    }
+}
+
+struct Offsets(Arc<Detached<Client>>, TopicPartitionList);
+
+#[async_trait]
+impl Receipt for Offsets {
+    async fn acknowledge(self: Box<Self>, _: &[Outcome]) -> Result<()> {
+        let Self(client, offsets) = *self;
+        let commit = client.run(move |client| {
+            client.commit(&offsets, CommitMode::Sync).map_err(|error| {
+                let is_taken = error.rdkafka_error_code() == Some(Code::UnknownMemberId);
+                match is_taken {
+                    true => outage(error).with_fix("give the pipeline a \"group_id\" of its own"),
+                    false => outage(error),
+                }
+            })
+        });
+        within(PATIENCE, "committing offsets to Kafka", commit).await
+    }
+}

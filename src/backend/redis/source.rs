@@ -1,0 +1,204 @@
+//! Reads a stream through a consumer group.
+
+use std::{sync::Arc, time::Duration};
+
+use async_trait::async_trait;
+use redis::{Value, aio::MultiplexedConnection};
+use tokio::time::Instant;
+
+use super::server::{BODY, Server, outage};
+use crate::{
+    backend::{
+        DELIVERY_BYTES, Delivery, Host, Incoming, Origin, Outcome, Receipt, Settings, Source,
+        Subscriber,
+        broker::{self, lossy},
+    },
+    error::Result,
+};
+
+/// An entry that has been pending this long went to a reader that is gone.
+const ABANDONED: Duration = Duration::from_secs(30);
+/// Well below the response timeout.
+const BLOCK_MS: u64 = 2000;
+const START: &str = "0-0";
+
+struct Config {
+    server: Server,
+    stream: String,
+    group: String,
+    consumer: String,
+}
+
+pub fn configure(
+    settings: &mut Settings,
+    subscriber: &Subscriber,
+    host: &Host,
+) -> Result<Box<dyn Origin>> {
+    Ok(Box::new(Arc::new(Config {
+        server: Server::read(settings, host)?,
+        stream: settings.required("stream", "orders")?,
+        group: settings
+            .text("group")?
+            .unwrap_or_else(|| broker::reader_name(subscriber)),
+        consumer: settings
+            .text("consumer")?
+            .unwrap_or_else(|| "pg-tide".into()),
+    })))
+}
+
+#[async_trait]
+impl Origin for Arc<Config> {
+    fn describe(&self) -> String {
+        format!(
+            "{} stream {} as {}",
+            self.server.address, self.stream, self.group
+        )
+    }
+
+    async fn connect(&self) -> Result<Box<dyn Source>> {
+        let mut reads = self.server.connect().await?;
+        let mut create = redis::cmd("XGROUP");
+        create.arg(&["CREATE", &self.stream, &self.group, "0", "MKSTREAM"]);
+        match create.exec_async(&mut reads).await {
+            Err(error) if error.code() != Some("BUSYGROUP") => return Err(outage(error)),
+            _ => {}
+        }
+        Ok(Box::new(Reader {
+            config: self.clone(),
+            reads,
+            acks: self.server.connect().await?,
+            claim: Some((START.into(), Duration::ZERO)),
+            claimed_at: Instant::now(),
+            room: 16,
+        }))
+    }
+
+    async fn probe(&self) -> Result<()> {
+        self.server.connect().await.map(drop)
+    }
+}
+
+struct Reader {
+    config: Arc<Config>,
+    reads: MultiplexedConnection,
+    /// Apart, because a blocked read holds up everything behind it.
+    acks: MultiplexedConnection,
+    /// While pending entries are being taken over: where to go on, and how idle they must be.
+    claim: Option<(String, Duration)>,
+    claimed_at: Instant,
+    /// How many entries of the size last seen fit in a delivery. Redis limits only their number.
+    room: usize,
+}
+
+#[async_trait]
+impl Source for Reader {
+    async fn receive(&mut self, max: usize) -> Result<Option<Delivery>> {
+        loop {
+            let (mut ids, mut messages) = (Vec::new(), Vec::new());
+            for entry in self.fetch(max.min(self.room)).await? {
+                let mut parts = items(entry).into_iter();
+                let (Some(id), Some(fields)) = (parts.next(), parts.next()) else {
+                    continue;
+                };
+                let id = lossy(&bytes(id));
+                messages.push(self.incoming(&id, items(fields)));
+                ids.push(id);
+            }
+            if let Some(largest) = messages.iter().map(|message| message.body.len()).max() {
+                self.room = (DELIVERY_BYTES / largest.max(1)).max(1);
+                let receipt = Box::new(Ids(self.config.clone(), self.acks.clone(), ids));
+                return Ok(Some(Delivery { messages, receipt }));
+            }
+        }
+    }
+}
+
+impl Reader {
+    async fn fetch(&mut self, count: usize) -> Result<Vec<Value>> {
+        let Config {
+            stream,
+            group,
+            consumer,
+            ..
+        } = &*self.config;
+        if self.claim.is_none() && self.claimed_at.elapsed() >= ABANDONED {
+            self.claim = Some((START.into(), ABANDONED));
+        }
+        let Some((cursor, idle)) = self.claim.take() else {
+            let mut read = redis::cmd("XREADGROUP");
+            read.arg(&["GROUP", group, consumer, "COUNT"]).arg(count);
+            read.arg("BLOCK")
+                .arg(BLOCK_MS)
+                .arg(&["STREAMS", stream, ">"]);
+            let entries = match read.query_async(&mut self.reads).await.map_err(outage)? {
+                Value::Map(mut streams) => streams.pop().map(|(_, entries)| entries),
+                streams => items(streams).pop().and_then(|stream| items(stream).pop()),
+            };
+            return Ok(entries.map(items).unwrap_or_default());
+        };
+        // It returns our own pending entries and those of other consumers, in the stream's order.
+        let mut claim = redis::cmd("XAUTOCLAIM");
+        claim
+            .arg(&[stream, group, consumer])
+            .arg(idle.as_millis() as u64);
+        claim.arg(cursor).arg("COUNT").arg(count);
+        let mut reply =
+            items(claim.query_async(&mut self.reads).await.map_err(outage)?).into_iter();
+        let cursor = reply.next().map(|cursor| lossy(&bytes(cursor)));
+        self.claim = cursor
+            .filter(|cursor| cursor != START)
+            .map(|cursor| (cursor, idle));
+        self.claimed_at = Instant::now();
+        Ok(reply.next().map(items).unwrap_or_default())
+    }
+
+    fn incoming(&self, id: &str, fields: Vec<Value>) -> Incoming {
+        let mut fields = fields.into_iter().map(bytes);
+        let (mut body, mut headers) = (None, Vec::new());
+        while let (Some(name), Some(value)) = (fields.next(), fields.next()) {
+            match name == BODY.as_bytes() && body.is_none() {
+                true => body = Some(value),
+                false => headers.push((lossy(&name), lossy(&value))),
+            }
+        }
+        // Other producers write flat entries, whose fields are the event.
+        let body = body.unwrap_or_else(|| {
+            let object = serde_json::Value::from_iter(headers.iter().cloned());
+            object.to_string().into_bytes()
+        });
+        Incoming {
+            body: body.into(),
+            headers,
+            key: None,
+            fallback_id: Some(format!("{}:{id}", self.config.stream)),
+            source: self.config.stream.clone(),
+        }
+    }
+}
+
+fn items(value: Value) -> Vec<Value> {
+    match value {
+        Value::Array(items) => items,
+        _ => Vec::new(),
+    }
+}
+
+fn bytes(value: Value) -> Vec<u8> {
+    match value {
+        Value::BulkString(bytes) => bytes,
+        Value::SimpleString(text) => text.into_bytes(),
+        _ => Vec::new(),
+    }
+}
+
+struct Ids(Arc<Config>, MultiplexedConnection, Vec<String>);
+
+#[async_trait]
+impl Receipt for Ids {
+    async fn acknowledge(self: Box<Self>, _: &[Outcome]) -> Result<()> {
+        let Self(config, mut connection, ids) = *self;
+        let mut ack = redis::cmd("XACK");
+        ack.arg(&config.stream).arg(&config.group).arg(ids);
+        ack.exec_async(&mut connection).await.map_err(outage)
+    }
+}

@@ -1,0 +1,136 @@
+//! Long-polls a queue, and deletes what the inbox has stored.
+
+use std::{sync::Arc, time::Duration};
+
+use async_trait::async_trait;
+use aws_sdk_sqs::{
+    Client,
+    types::{DeleteMessageBatchRequestEntry, Message, MessageSystemAttributeName as System},
+};
+
+use super::{
+    queue::{MAX_BATCH, Queue, outage},
+    wire,
+};
+use crate::{
+    backend::{Delivery, Host, Incoming, Origin, Outcome, Receipt, Settings, Source, Subscriber},
+    error::{Error, Result},
+};
+
+struct Config {
+    queue: Queue,
+    wait_seconds: u8,
+    max_messages: usize,
+    /// How long the messages of a relay that died stay hidden, and hold up their FIFO groups.
+    visibility_seconds: i32,
+}
+
+pub fn configure(settings: &mut Settings, _: &Subscriber, _: &Host) -> Result<Box<dyn Origin>> {
+    Ok(Box::new(Arc::new(Config {
+        queue: Queue::read(settings)?,
+        wait_seconds: settings.number("wait_time_seconds", 0..=20)?.unwrap_or(20),
+        max_messages: settings
+            .number("max_messages", 1..=MAX_BATCH)?
+            .unwrap_or(MAX_BATCH),
+        visibility_seconds: settings
+            .number("visibility_timeout_seconds", 1..=43_200)?
+            .unwrap_or(10),
+    })))
+}
+
+#[async_trait]
+impl Origin for Arc<Config> {
+    fn describe(&self) -> String {
+        self.queue.url.clone()
+    }
+
+    async fn connect(&self) -> Result<Box<dyn Source>> {
+        let client = self
+            .queue
+            .client(Duration::from_secs(self.wait_seconds.into()))
+            .await;
+        self.queue.provide(&client).await?;
+        Ok(Box::new(Poller(self.clone(), client)))
+    }
+
+    async fn probe(&self) -> Result<()> {
+        self.queue.probe().await
+    }
+}
+
+#[derive(Clone)]
+struct Poller(Arc<Config>, Client);
+
+#[async_trait]
+impl Source for Poller {
+    async fn receive(&mut self, max: usize) -> Result<Option<Delivery>> {
+        let Self(config, client) = &*self;
+        let mut received = loop {
+            let call = client
+                .receive_message()
+                .queue_url(&config.queue.url)
+                .max_number_of_messages(max.min(config.max_messages) as i32)
+                .wait_time_seconds(config.wait_seconds.into())
+                .visibility_timeout(config.visibility_seconds)
+                .message_attribute_names("All")
+                .message_system_attribute_names(System::MessageGroupId);
+            match call.send().await.map_err(outage)?.messages {
+                Some(messages) if !messages.is_empty() => break messages,
+                // Each call costs money, and a short poll returns at once.
+                _ if config.wait_seconds == 0 => tokio::time::sleep(Duration::from_secs(1)).await,
+                _ => {}
+            }
+        };
+        let handles = received
+            .iter_mut()
+            .filter_map(|one| one.receipt_handle.take());
+        let receipt = Box::new(Handles(self.clone(), handles.collect()));
+        let messages = received.into_iter().map(|one| incoming(one, &config.queue));
+        Ok(Some(Delivery {
+            messages: messages.collect(),
+            receipt,
+        }))
+    }
+}
+
+fn incoming(message: Message, queue: &Queue) -> Incoming {
+    Incoming {
+        body: message.body.unwrap_or_default().into(),
+        headers: wire::unpack(message.message_attributes.unwrap_or_default()),
+        key: message
+            .attributes
+            .and_then(|mut all| all.remove(&System::MessageGroupId)),
+        fallback_id: message.message_id,
+        source: queue.url.clone(),
+    }
+}
+
+struct Handles(Poller, Vec<String>);
+
+#[async_trait]
+impl Receipt for Handles {
+    async fn acknowledge(self: Box<Self>, _: &[Outcome]) -> Result<()> {
+        let Self(Poller(config, client), handles) = *self;
+        let entries = handles
+            .into_iter()
+            .enumerate()
+            .filter_map(|(index, handle)| {
+                let entry = DeleteMessageBatchRequestEntry::builder().id(index.to_string());
+                entry.receipt_handle(handle).build().ok()
+            });
+        let call = client.delete_message_batch().queue_url(&config.queue.url);
+        let answer = call
+            .set_entries(Some(entries.collect()))
+            .send()
+            .await
+            .map_err(outage)?;
+        // A handle expires when its message is handed out again, and that delivery deletes it.
+        match answer.failed().iter().find(|entry| !entry.sender_fault) {
+            Some(failed) => Err(Error::outage(format!(
+                "SQS did not delete a message: {}",
+                failed.code
+            ))),
+            None => Ok(()),
+        }
+    }
+}
