@@ -1,0 +1,86 @@
+use pg_tide::error::Fault;
+use serde_json::json;
+
+use super::{
+    direct::{Direct, consume, deliver, faults, message, with},
+    redelivery::{numbered, numbers},
+    servers::{Broker, Redis},
+};
+
+#[tokio::test]
+async fn a_full_server_stores_none_of_a_batch_and_blames_no_message() {
+    let redis = Redis::on(Redis::server("maxmemory 1").await).await;
+    let mut sink = Direct::new().sink("redis", &redis.sink()).await;
+    let batch = [1, 2].map(|id| message(id, json!({}), "1"));
+    assert_eq!(faults(&mut sink, &batch).await, [Some(Fault::Outage); 2]);
+    assert_eq!(redis.stored().await, []);
+}
+
+#[tokio::test]
+async fn a_key_of_another_type_is_not_a_delivery() {
+    let redis = Redis::new().await;
+    redis.call::<()>(&["SET", &redis.stream, "text"]).await;
+    let mut sink = Direct::new().sink("redis", &redis.sink()).await;
+    let batch = [message(1, json!({}), "1")];
+    assert_eq!(faults(&mut sink, &batch).await, [Some(Fault::Outage)]);
+}
+
+#[tokio::test]
+async fn maxlen_trims_the_stream_and_a_header_cannot_replace_the_payload() {
+    let redis = Redis::new().await;
+    let mut sink = Direct::new()
+        .sink("redis", &with(redis.sink(), json!({"maxlen": 10})))
+        .await;
+    deliver(
+        &mut sink,
+        &vec![message(1, json!({"payload": "h"}), "1"); 500],
+    )
+    .await;
+    let stored = redis.stored().await;
+    assert!((10..200).contains(&stored.len()), "{}", stored.len());
+    assert_eq!(
+        (&*stored[0].body, &*stored[0].headers["x-payload"]),
+        ("1", "h")
+    );
+}
+
+#[tokio::test]
+async fn a_dead_consumers_entries_are_claimed_first() {
+    let redis = Redis::new().await;
+    let stream = &redis.stream;
+    redis.put(&numbered(0..50)).await;
+    redis
+        .call::<()>(&["XGROUP", "CREATE", stream, "g", "0"])
+        .await;
+    redis
+        .call::<()>(&[
+            "XREADGROUP",
+            "GROUP",
+            "g",
+            "dead",
+            "COUNT",
+            "30",
+            "STREAMS",
+            stream,
+            ">",
+        ])
+        .await;
+    let config = with(redis.source(), json!({"group": "g"}));
+    let mut source = Direct::new().source("redis", &config).await;
+    assert_eq!(
+        numbers(&consume(&mut source, 50).await),
+        Vec::from_iter(0..50)
+    );
+}
+
+#[tokio::test]
+async fn an_entry_without_a_payload_field_becomes_an_object() {
+    let redis = Redis::new().await;
+    redis
+        .call::<()>(&["XADD", &redis.stream, "1-1", "order", "7", "state", "paid"])
+        .await;
+    let mut source = Direct::new().source("redis", &redis.source()).await;
+    let got = consume(&mut source, 1).await.remove(0);
+    assert_eq!(got.body, r#"{"order":"7","state":"paid"}"#);
+    assert_eq!(got.fallback_id, Some(format!("{}:1-1", redis.stream)));
+}

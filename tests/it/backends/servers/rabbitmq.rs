@@ -1,0 +1,159 @@
+use std::process::Command;
+
+use async_trait::async_trait;
+use lapin::{
+    BasicProperties, Channel, Connection,
+    options::{BasicGetOptions, QueueDeclareOptions},
+    types::{AMQPValue, FieldTable},
+};
+use serde_json::{Value, json};
+use tokio::sync::{Mutex, OnceCell};
+
+use super::{Broker, Server, Wire, command, unique_name};
+use crate::support::{Process, free_port, scratch, tool};
+
+/// A durable queue, reached through the default exchange. Reading it empties it.
+pub struct RabbitMq {
+    pub queue: String,
+    pub channel: Channel,
+    port: u16,
+    taken: Mutex<Vec<Wire>>,
+}
+
+async fn start() -> (Server, Process) {
+    let (port, epmd_port, folder) = (free_port(), free_port(), scratch());
+    // Ours, because the one that Erlang would start listens everywhere and outlives the tests.
+    let unpacked = tool("rabbitmq-server").with_file_name("../debian/usr/lib/erlang/bin/epmd");
+    let mut epmd = Command::new(if unpacked.exists() {
+        unpacked
+    } else {
+        "epmd".into()
+    });
+    let epmd =
+        Process::spawn(epmd.args(["-address", "127.0.0.1", "-port", &epmd_port.to_string()]));
+    epmd.wait_for_port(epmd_port).await;
+    let path = |name| folder.path().join(name);
+    let limit = RabbitMq::MAX_MESSAGE;
+    let config = format!("listeners.tcp.1 = 127.0.0.1:{port}\nmax_message_size = {limit}\n");
+    std::fs::write(path("rabbitmq.conf"), config).unwrap();
+    let erlang = "-start_epmd false -kernel inet_dist_use_interface {127,0,0,1} \
+                  +sbwt none +sbwtdcpu none +sbwtdio none";
+    let mut command = command("rabbitmq-server");
+    command
+        .env("HOME", folder.path())
+        .env("LANG", "C.UTF-8")
+        .env("ERL_EPMD_ADDRESS", "127.0.0.1")
+        .env("ERL_EPMD_PORT", epmd_port.to_string())
+        .env("ERL_FLAGS", erlang)
+        .env("RABBITMQ_NODENAME", "rabbit@localhost")
+        .env("RABBITMQ_DIST_PORT", free_port().to_string())
+        .env("RABBITMQ_CONFIG_FILE", path("rabbitmq.conf"))
+        .env("RABBITMQ_CONF_ENV_FILE", path("rabbitmq-env.conf"))
+        .env("RABBITMQ_ENABLED_PLUGINS_FILE", path("plugins"))
+        .env("RABBITMQ_MNESIA_BASE", path("data"))
+        .env("RABBITMQ_LOG_BASE", path("log"))
+        .env("RABBITMQ_LOGS", "-");
+    let server = Server::start(&mut command, port, folder).await;
+    server.process.wait_log("Server startup complete").await;
+    (server, epmd)
+}
+
+impl RabbitMq {
+    pub const MAX_MESSAGE: usize = 500_000;
+
+    /// Without its queue.
+    pub async fn bare() -> Self {
+        static SHARED: OnceCell<(Server, Process)> = OnceCell::const_new();
+        let port = SHARED.get_or_init(start).await.0.port;
+        let connection = Connection::connect(&url(port), Default::default())
+            .await
+            .unwrap();
+        let channel = connection.create_channel().await.unwrap();
+        channel.confirm_select(Default::default()).await.unwrap();
+        Self {
+            queue: unique_name(),
+            channel,
+            port,
+            taken: Mutex::default(),
+        }
+    }
+
+    pub async fn declare(&self, arguments: FieldTable) {
+        let (queue, durable) = (self.queue.as_str().into(), QueueDeclareOptions::durable());
+        self.channel
+            .queue_declare(queue, durable, arguments)
+            .await
+            .unwrap();
+    }
+
+    pub async fn publish(&self, properties: BasicProperties, body: &str) {
+        let (queue, body) = (self.queue.as_str().into(), body.as_bytes());
+        let sent =
+            self.channel
+                .basic_publish("".into(), queue, Default::default(), body, properties);
+        assert!(sent.await.unwrap().await.unwrap().is_ack());
+    }
+
+    pub async fn take(&self) -> Option<lapin::message::Delivery> {
+        let get = self
+            .channel
+            .basic_get(self.queue.as_str().into(), BasicGetOptions { no_ack: true });
+        Some(get.await.unwrap()?.delivery)
+    }
+}
+
+fn url(port: u16) -> String {
+    format!("amqp://guest:guest@127.0.0.1:{port}")
+}
+
+#[async_trait]
+impl Broker for RabbitMq {
+    const KIND: &str = "rabbitmq";
+
+    async fn new() -> Self {
+        let rabbit = Self::bare().await;
+        rabbit.declare(FieldTable::default()).await;
+        rabbit
+    }
+
+    fn port(&self) -> u16 {
+        self.port
+    }
+
+    fn sink_at(&self, port: u16) -> Value {
+        json!({"url": url(port), "routing_key": self.queue})
+    }
+
+    fn source_at(&self, port: u16) -> Value {
+        json!({"url": url(port), "queue": self.queue})
+    }
+
+    async fn stored(&self) -> Vec<Wire> {
+        let mut taken = self.taken.lock().await;
+        while let Some(delivery) = self.take().await {
+            let text = |value: &AMQPValue| value.as_long_string().unwrap().to_string();
+            let headers = delivery.properties.headers().iter().flatten();
+            taken.push(Wire {
+                headers: headers
+                    .map(|(name, value)| (name.to_string(), text(value)))
+                    .collect(),
+                body: String::from_utf8(delivery.data).unwrap(),
+            });
+        }
+        taken.clone()
+    }
+
+    async fn put(&self, messages: &[Wire]) {
+        for Wire { headers, body } in messages {
+            let mut table = FieldTable::default();
+            for (name, value) in headers {
+                table.insert(
+                    name.as_str().into(),
+                    AMQPValue::LongString(value.as_str().into()),
+                );
+            }
+            self.publish(BasicProperties::default().with_headers(table), body)
+                .await;
+        }
+    }
+}
