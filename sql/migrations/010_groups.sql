@@ -30,6 +30,8 @@ CREATE TABLE tide.leases (
     -- NULL if the poll named nobody.
     consumer text,
     held int8multirange NOT NULL DEFAULT '{}',
+    -- The id at the last position held, which is the one that most workers commit.
+    last_id bigint,
     expires_at timestamptz NOT NULL DEFAULT now(),
     finished int8multirange NOT NULL,
     committed_at timestamptz,
@@ -61,7 +63,8 @@ RETURN p_positions * int8multirange(int8range(
 
 -- The id and commit LSN at a position that a reader has reached.
 CREATE FUNCTION tide._offset_at(p_outbox integer, p_position bigint, OUT message_id bigint, OUT lsn pg_lsn)
-LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan
+SET enable_seqscan = off SET jit = off AS $$
 BEGIN
     SELECT l.id, l.lsn INTO message_id, lsn FROM tide._listed(p_outbox, p_position - 1, p_position) l;
     IF NOT FOUND THEN
@@ -71,86 +74,73 @@ BEGIN
     message_id := coalesce(message_id, 0);
 END $$;
 
--- The positions that the ledger has given to these ids so far.
-CREATE FUNCTION tide._positions_of(p_outbox integer, p_ids int8multirange) RETURNS int8multirange
+-- range_agg takes multiranges only from PostgreSQL 15 on.
+CREATE AGGREGATE tide._union(int8multirange) (SFUNC = pg_catalog.multirange_union, STYPE = int8multirange, INITCOND = '{}');
+
+-- What a group's skip has come to in positions. Those that retention removed are below the floor.
+CREATE FUNCTION tide._skipped(p_outbox integer, p_skip int8multirange) RETURNS int8multirange
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
 BEGIN
-    RETURN (SELECT coalesce(range_agg(int8range(l.first_position + e.n - 1, l.first_position + e.n)), '{}')
+    RETURN (SELECT tide._span(0, tide._floor(p_outbox))
+                   + coalesce(range_agg(int8range(l.first_position + e.n - 1, l.first_position + e.n)), '{}')
             FROM tide.ledger l, unnest(l.ids) WITH ORDINALITY AS e(id, n)
-            WHERE l.outbox_id = p_outbox AND l.max_id >= lower(p_ids) AND l.min_id < upper(p_ids) AND p_ids @> e.id);
+            WHERE l.outbox_id = p_outbox AND l.max_id >= lower(p_skip) AND l.min_id < upper(p_skip) AND p_skip @> e.id);
 END $$;
 
--- A group as one snapshot sees it. position is NULL while it has no offset. leased and expired may
--- include finished positions; voided is what leases held when a seek ended them.
-CREATE FUNCTION tide._group_state(
-    p_group integer, OUT epoch bigint, OUT head bigint, OUT "position" bigint, OUT finished int8multirange,
-    OUT leased int8multirange, OUT expired int8multirange, OUT voided int8multirange, OUT committed_at timestamptz
-) LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
-DECLARE
-    v_group tide.groups;
-    v_lease tide.leases;
-BEGIN
-    SELECT * INTO v_group FROM tide.groups g WHERE g.id = p_group;
-    epoch := v_group.epoch;
-    head := tide._head(v_group.outbox_id);
-    finished := v_group.finished;
-    committed_at := v_group.committed_at;
-    leased := '{}';
-    expired := '{}';
-    voided := '{}';
-    -- Once retention has removed a skipped message, the ledger no longer knows its position.
-    IF NOT isempty(v_group.skip) THEN
-        finished := finished + tide._span(0, tide._floor(v_group.outbox_id))
-                  + tide._positions_of(v_group.outbox_id, v_group.skip);
-    END IF;
-    FOR v_lease IN SELECT * FROM tide.leases l WHERE l.group_id = p_group LOOP
-        IF v_lease.epoch <> epoch THEN
-            voided := voided + (v_lease.held - v_lease.finished);
-            CONTINUE;
-        END IF;
-        finished := finished + v_lease.finished;
-        leased := leased + v_lease.held;
-        committed_at := greatest(committed_at, v_lease.committed_at);
-        IF v_lease.expires_at <= clock_timestamp() THEN
-            expired := expired + v_lease.held;
-        END IF;
-    END LOOP;
-    IF finished @> 0::bigint THEN
-        "position" := upper(tide._first_run(finished)) - 1;
-    END IF;
-END $$;
+-- A group as one snapshot sees it. leased and expired may include finished positions; voided is what
+-- leases held when a seek ended them. Inlined into its callers, who pay only for the columns they use.
+CREATE FUNCTION tide._group_state(p_group integer) RETURNS TABLE (
+    epoch bigint, head bigint, finished int8multirange, leased int8multirange, expired int8multirange,
+    voided int8multirange, committed_at timestamptz
+) LANGUAGE sql STABLE
+BEGIN ATOMIC
+    SELECT g.epoch, tide._head(g.outbox_id),
+           l.finished + CASE WHEN isempty(g.skip) THEN g.finished ELSE g.finished + tide._skipped(g.outbox_id, g.skip) END,
+           l.leased, l.expired, l.voided, greatest(g.committed_at, l.committed_at)
+    FROM tide.groups g, LATERAL (
+        SELECT tide._union(l.finished) FILTER (WHERE l.epoch = g.epoch) AS finished,
+               tide._union(l.held) FILTER (WHERE l.epoch = g.epoch) AS leased,
+               tide._union(l.held) FILTER (WHERE l.epoch = g.epoch AND l.expires_at <= clock_timestamp()) AS expired,
+               tide._union(l.held - l.finished) FILTER (WHERE l.epoch <> g.epoch) AS voided,
+               max(l.committed_at) FILTER (WHERE l.epoch = g.epoch) AS committed_at
+        FROM tide.leases l WHERE l.group_id = g.id) l
+    WHERE g.id = p_group;
+END;
 
 -- A group that the caller may consume from. p_outbox is checked unless it is NULL.
-CREATE FUNCTION tide._group(p_name text, p_outbox text) RETURNS tide.groups
-LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+--
+-- Here and wherever a poll or a commit passes, a private function has no SET clause: each costs as
+-- much as a statement, and the public call has already pinned the settings.
+CREATE FUNCTION tide._group(p_name text, p_outbox text) RETURNS tide.groups LANGUAGE plpgsql STABLE AS $$
 DECLARE
-    v record;
+    v_group tide.groups;
+    v_outbox tide.outboxes;
 BEGIN
-    SELECT g AS found, o.name AS outbox, o.consumers INTO v
-    FROM tide.groups g JOIN tide.outboxes o ON o.id = g.outbox_id WHERE g.name = p_name;
+    SELECT g.* INTO v_group FROM tide.groups g JOIN tide.outboxes o ON o.id = g.outbox_id
+    WHERE g.name = p_name AND o.name = coalesce(p_outbox, o.name)
+      AND (pg_has_role(tide._caller(), current_user, 'USAGE') OR tide._caller() = ANY (o.consumers)
+           OR tide._caller_is_among(o.consumers));
+    IF FOUND THEN
+        RETURN v_group;
+    END IF;
+
+    SELECT o.* INTO v_outbox FROM tide.groups g JOIN tide.outboxes o ON o.id = g.outbox_id WHERE g.name = p_name;
     IF NOT FOUND THEN
         PERFORM tide._raise_unknown('consumer group', p_name, 'create_consumer_group');
-    ELSIF NOT tide._caller_is_among(v.consumers) THEN
+    ELSIF NOT tide._caller_is_among(v_outbox.consumers) THEN
         RAISE insufficient_privilege USING
-            MESSAGE = format('role "%s" may not consume from outbox "%s"', tide._caller(), v.outbox),
-            HINT = format('As an administrator: SELECT tide.grant_consume(%L, %L);', tide._caller(), v.outbox);
-    ELSIF v.outbox <> p_outbox THEN
-        PERFORM tide._outbox_id(p_outbox);
-        RAISE invalid_parameter_value USING
-            MESSAGE = format('consumer group "%s" reads outbox "%s", not "%s"', p_name, v.outbox, p_outbox),
-            HINT = 'Pass the group''s own outbox; each outbox needs a group of its own.';
+            MESSAGE = format('role "%s" may not consume from outbox "%s"', tide._caller(), v_outbox.name),
+            HINT = format('As an administrator: SELECT tide.grant_consume(%L, %L);', tide._caller(), v_outbox.name);
     END IF;
-    RETURN v.found;
+    PERFORM tide._outbox_id(p_outbox);
+    RAISE invalid_parameter_value USING
+        MESSAGE = format('consumer group "%s" reads outbox "%s", not "%s"', p_name, v_outbox.name, p_outbox),
+        HINT = 'Pass the group''s own outbox; each outbox needs a group of its own.';
 END $$;
 
-CREATE FUNCTION tide._group_of(p_name text, p_outbox text) RETURNS tide.groups
-LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
-BEGIN
-    IF p_outbox IS NULL THEN
-        PERFORM tide._check_name('outbox', p_outbox);
-    END IF;
-    RETURN tide._group(p_name, p_outbox);
-END $$;
+-- For calls that take the outbox's name, which must then not be NULL.
+CREATE FUNCTION tide._group_of(p_name text, p_outbox text) RETURNS tide.groups LANGUAGE sql STABLE
+RETURN tide._group(p_name, coalesce(p_outbox, ''));
 
 -- The position of a message that a caller names, which the sequencer may be about to give it. NULL if
 -- retention may have removed the message; an id that cannot be this outbox's raises.
@@ -269,7 +259,7 @@ END $$;
 -- Records a sign of life, unless there is one younger than p_fresh. Workers may share a name, and
 -- the one that gets here second must not wait for the first one's transaction.
 CREATE FUNCTION tide._note_consumer(p_group integer, p_consumer text, p_fresh interval) RETURNS void
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql AS $$
 BEGIN
     IF EXISTS (SELECT FROM tide.consumers
                WHERE group_id = p_group AND name = p_consumer AND last_heartbeat > clock_timestamp() - p_fresh) THEN

@@ -2,67 +2,86 @@
 
 -- Whether a poll in another open transaction is taking this position.
 CREATE FUNCTION tide._is_claimed(p_group tide.groups, p_position bigint) RETURNS boolean
-LANGUAGE sql SET search_path = pg_catalog, pg_temp AS $$
-    SELECT tide._unwrap(others, tide._head(p_group.outbox_id)) @> p_position FROM tide._claims(p_group.id)
-$$;
-
-CREATE FUNCTION tide._warn_of_lost_lease(p_group text, p_consumer text, p_id bigint) RETURNS boolean
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql AS $$
+DECLARE
+    v_claimed int8multirange := (SELECT others FROM tide._claims(p_group.id));
 BEGIN
+    RETURN tide._unwrap(v_claimed, tide._head(p_group.outbox_id)) @> p_position;
+END $$;
+
+-- A commit of any id, inside a lease or not.
+CREATE FUNCTION tide._commit(p_group tide.groups, p_consumer text, p_id bigint) RETURNS boolean LANGUAGE plpgsql AS $$
+DECLARE
+    v_position bigint;
+    v_state record;
+    v_lease tide.leases;
+    v_claimed int8multirange;
+    v_done int8multirange;
+BEGIN
+    PERFORM tide._check_range('p_last_offset', p_id, 0, 9223372036854775807),
+            tide._note_consumer(p_group.id, p_consumer, '1 second');
+    v_position := CASE p_id WHEN 0 THEN tide._floor(p_group.outbox_id) ELSE tide._locate(p_group.outbox_id, p_id) END;
+    SELECT epoch, finished, leased, voided INTO v_state FROM tide._group_state(p_group.id);
+    IF v_position IS NULL OR v_state.finished @> v_position THEN
+        RETURN false;
+    END IF;
+
+    IF v_state.leased @> v_position THEN
+        UPDATE tide.leases SET finished = finished + held * tide._span(0, v_position), committed_at = clock_timestamp()
+        WHERE group_id = p_group.id AND id = (
+            SELECT id FROM tide.leases
+            WHERE group_id = p_group.id AND epoch = v_state.epoch AND held @> v_position
+              AND coalesce(consumer, p_consumer) = p_consumer
+            LIMIT 1 FOR UPDATE SKIP LOCKED);
+        IF FOUND THEN
+            RETURN true;
+        ELSIF NOT tide._is_claimed(p_group, v_position) THEN
+            -- If the lease is this consumer's and merely locked, another row records the commit as well.
+            SELECT * INTO v_lease FROM tide.leases
+            WHERE group_id = p_group.id AND epoch = v_state.epoch AND held @> v_position
+              AND coalesce(consumer, p_consumer) = p_consumer;
+            v_done := v_lease.held * tide._span(0, v_position);
+        END IF;
+    ELSIF NOT v_state.voided @> v_position THEN
+        -- A caller who did not poll speaks for every earlier message that nobody holds.
+        SELECT others INTO v_claimed FROM tide._claims(p_group.id);
+        SELECT tide._span(0, v_position) - leased - tide._unwrap(v_claimed, head) INTO v_done
+        FROM tide._group_state(p_group.id);
+    END IF;
+
+    IF v_done @> v_position THEN
+        PERFORM tide._store_lease(p_group.id, v_state.epoch, v_state.finished + v_done, '{}', NULL, NULL,
+                                  clock_timestamp(), clock_timestamp());
+        RETURN true;
+    END IF;
     RAISE WARNING USING
         MESSAGE = format('consumer "%s" of group "%s" does not hold message %s, so nothing was committed',
-                         p_consumer, p_group, p_id),
+                         p_consumer, p_group.name, p_id),
         HINT = 'Another consumer has its lease, or the group was moved. Use tide.extend_lease for long work.';
     RETURN false;
 END $$;
 
 -- Returns whether it finished anything, so that a worker who came too late can roll its work back.
 CREATE FUNCTION tide.commit_offset(p_group text, p_consumer text, p_last_offset bigint) RETURNS boolean
-LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan
+SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 DECLARE
     v_group tide.groups := tide._group(p_group, NULL);
-    v_position bigint;
-    v_state record;
-    v_lease tide.leases;
-    v_claimed int8multirange;
-    v_done int8multirange;
-    v_row bigint;
+    v_holder text;
 BEGIN
-    PERFORM tide._check_range('p_last_offset', p_last_offset, 0, 9223372036854775807),
-            tide._note_consumer(v_group.id, p_consumer, '1 second');
-    v_position := CASE p_last_offset WHEN 0 THEN tide._floor(v_group.outbox_id)
-                  ELSE tide._locate(v_group.outbox_id, p_last_offset) END;
-    SELECT * INTO v_state FROM tide._group_state(v_group.id);
-    IF v_position IS NULL OR v_state.finished @> v_position THEN
-        RETURN false;
-    END IF;
-
-    IF v_state.leased @> v_position THEN
-        SELECT * INTO v_lease FROM tide.leases
-        WHERE group_id = v_group.id AND epoch = v_state.epoch AND held @> v_position
+    -- The usual commit, of a lease's last message, needs nothing from the ledger.
+    UPDATE tide.leases SET finished = finished + held, committed_at = clock_timestamp()
+    WHERE group_id = v_group.id AND id = (
+        SELECT id FROM tide.leases
+        WHERE group_id = v_group.id AND epoch = v_group.epoch AND last_id = p_last_offset AND NOT held <@ finished
           AND coalesce(consumer, p_consumer) = p_consumer
-        FOR UPDATE SKIP LOCKED;
-        v_row := v_lease.id;
-        IF NOT FOUND AND NOT tide._is_claimed(v_group, v_position) THEN
-            -- If it is this consumer's after all, another row can record the commit as well.
-            SELECT * INTO v_lease FROM tide.leases
-            WHERE group_id = v_group.id AND epoch = v_state.epoch AND held @> v_position
-              AND coalesce(consumer, p_consumer) = p_consumer;
-        END IF;
-        v_done := v_lease.held * tide._span(0, v_position);
-    ELSIF NOT v_state.voided @> v_position THEN
-        -- A caller who did not poll speaks for every earlier message that nobody holds.
-        SELECT others INTO v_claimed FROM tide._claims(v_group.id);
-        SELECT s.* INTO v_state FROM tide._group_state(v_group.id) s;
-        v_done := tide._span(0, v_position) - v_state.leased - tide._unwrap(v_claimed, v_state.head);
+        LIMIT 1 FOR UPDATE SKIP LOCKED)
+    RETURNING consumer INTO v_holder;
+    IF NOT FOUND THEN
+        RETURN tide._commit(v_group, p_consumer, p_last_offset);
+    ELSIF v_holder IS NULL THEN
+        PERFORM tide._note_consumer(v_group.id, p_consumer, '1 second');
     END IF;
-    IF (v_done @> v_position) IS NOT TRUE THEN
-        RETURN tide._warn_of_lost_lease(p_group, p_consumer, p_last_offset);
-    END IF;
-
-    v_row := coalesce(v_row, tide._free_lease(v_group.id, v_state.epoch, v_state.finished));
-    UPDATE tide.leases SET finished = finished + v_state.finished + v_done, committed_at = clock_timestamp()
-    WHERE group_id = v_group.id AND id = v_row;
     RETURN true;
 END $$;
 

@@ -6,11 +6,12 @@
 CREATE FUNCTION tide._group_reader(
     p_group integer, p_outbox integer, OUT "position" bigint, OUT message_id bigint, OUT lsn pg_lsn,
     OUT committed_at timestamptz
-) LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+) LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $$
 BEGIN
-    SELECT coalesce(s.position, tide._floor(p_outbox)), o.message_id, o.lsn, s.committed_at
-    INTO "position", message_id, lsn, committed_at
-    FROM tide._group_state(p_group) s, tide._offset_at(p_outbox, s.position) o;
+    SELECT upper(tide._first_run(s.finished)) - 1, s.committed_at INTO "position", committed_at
+    FROM (SELECT * FROM tide._group_state(p_group) OFFSET 0) s WHERE s.finished @> 0::bigint;
+    SELECT o.message_id, o.lsn INTO message_id, lsn FROM tide._offset_at(p_outbox, "position") o;
+    "position" := coalesce("position", tide._floor(p_outbox));
 END $$;
 
 -- Everything that retention must wait for. A pipeline that no relay has run yet reads from its start.

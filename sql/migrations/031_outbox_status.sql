@@ -121,11 +121,19 @@ CROSS JOIN tide._group_reader(g.id, g.outbox_id) r
 CROSS JOIN tide._group_lag(g.id) AS lag(messages)
 LEFT JOIN tide.consumers c ON c.group_id = g.id;
 
--- What is unfinished of each lease. lease_start and lease_end are the ids of its first and last message.
+-- What is unfinished of each lease.
+CREATE FUNCTION tide._open_leases(p_group integer)
+RETURNS TABLE (consumer text, first_position bigint, last_position bigint, expires_at timestamptz)
+LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+    SELECT l.consumer, lower(l.held - s.finished), upper(l.held - s.finished) - 1, l.expires_at
+    FROM (SELECT epoch, finished FROM tide._group_state(p_group) OFFSET 0) s
+    JOIN tide.leases l ON l.group_id = p_group AND l.epoch = s.epoch AND NOT l.held <@ s.finished
+$$;
+
+-- lease_start and lease_end are the ids of the first and last message.
 CREATE VIEW tide.tide_consumer_leases AS
 SELECT g.name AS group_name, l.consumer AS consumer_id,
-       (tide._offset_at(g.outbox_id, lower(l.held - s.finished))).message_id AS lease_start,
-       (tide._offset_at(g.outbox_id, upper(l.held - s.finished) - 1)).message_id AS lease_end,
-       lower(l.held - s.finished) AS first_position, upper(l.held - s.finished) - 1 AS last_position, l.expires_at
-FROM tide.groups g CROSS JOIN tide._group_state(g.id) s JOIN tide.leases l ON l.group_id = g.id AND l.epoch = g.epoch
-WHERE NOT l.held <@ s.finished;
+       (tide._offset_at(g.outbox_id, l.first_position)).message_id AS lease_start,
+       (tide._offset_at(g.outbox_id, l.last_position)).message_id AS lease_end,
+       l.first_position, l.last_position, l.expires_at
+FROM tide.groups g, tide._open_leases(g.id) l;
