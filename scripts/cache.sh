@@ -36,7 +36,7 @@ wrap() {
     shift 2
     [ -x "$program" ] || fail "$program was not installed" "remove $cache and try again"
     if [[ $program == "$unpacked"/* ]]; then
-        set -- "$@" "LD_LIBRARY_PATH=$(printf '%s:' "$unpacked"/{usr/,}lib/*-linux-gnu)$unpacked/usr/lib"
+        set -- "$@" "LD_LIBRARY_PATH=$unpacked/usr/lib/$(uname -m)-linux-gnu:$unpacked/lib/$(uname -m)-linux-gnu"
     fi
     mkdir -p "$(dirname "$path")"
     printf '#!/usr/bin/env bash\nexec env %s"$@"\n' "$(printf '%q ' "$@" "$program")" >"$path.new"

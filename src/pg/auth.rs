@@ -75,9 +75,16 @@ pub struct SignIn<'a> {
     pub password_only: bool,
 }
 
+/// The server's demand for proof of who we are.
+pub struct Challenge {
+    wire: Wire,
+    request: Message,
+    end_point: Option<Vec<u8>>,
+}
+
 impl SignIn<'_> {
-    /// Returns the session, ready for a query, and the key that cancels its queries.
-    pub async fn run(&self, socket: Opened) -> Result<(Wire, i32)> {
+    /// Says who we are. This is where pg_hba.conf turns a connection away.
+    pub async fn knock(&self, socket: Opened) -> Result<Challenge> {
         let mut wire = Wire {
             stream: socket.stream,
             buffer: BytesMut::new(),
@@ -94,7 +101,21 @@ impl SignIn<'_> {
         params.extend(self.replication.then_some(("replication", "database")));
         wire.send(|out| frontend::startup_message(params, out))
             .await?;
-        self.authenticate(&mut wire, socket.end_point_hash).await?;
+        Ok(Challenge {
+            request: next(&mut wire).await?,
+            wire,
+            end_point: socket.end_point_hash,
+        })
+    }
+
+    /// Returns the session, ready for a query, and the key that cancels its queries.
+    pub async fn answer(&self, challenge: Challenge) -> Result<(Wire, i32)> {
+        let Challenge {
+            mut wire,
+            request,
+            end_point,
+        } = challenge;
+        self.authenticate(&mut wire, request, end_point).await?;
 
         let mut cancel_key = 0;
         loop {
@@ -108,8 +129,13 @@ impl SignIn<'_> {
         }
     }
 
-    async fn authenticate(&self, wire: &mut Wire, end_point: Option<Vec<u8>>) -> Result<()> {
-        match next(wire).await? {
+    async fn authenticate(
+        &self,
+        wire: &mut Wire,
+        request: Message,
+        end_point: Option<Vec<u8>>,
+    ) -> Result<()> {
+        match request {
             Message::AuthenticationOk => return self.permit(Method::NONE, false),
             Message::AuthenticationCleartextPassword => {
                 self.permit(Method::PASSWORD, false)?;

@@ -45,6 +45,9 @@ fn classify(sqlstate: &str, message: &str, detail: Option<&str>, hint: Option<&s
     };
     let fix = match sqlstate {
         "28P01" => Some("check the user name and the password"),
+        REFUSED_BY_HBA if message.contains("channel binding") => {
+            Some("something in between ends TLS; if it is yours, set channel_binding=disable")
+        }
         REFUSED_BY_HBA => Some("check the user name, sslmode and the server's pg_hba.conf"),
         "3D000" => Some("check the database's name, or create it"),
         NO_PRIVILEGE => Some("grant the privilege, or connect as the role that owns the object"),

@@ -30,5 +30,6 @@ pub use pool::{Pool, Pooled};
 pub use quote::{quote_ident, quote_literal};
 pub use socket::Socket;
 pub use target::Target;
+pub use tls::CRYPTO;
 pub use tokio_postgres::{Row, types::ToSql};
 pub use wire::Wire;

@@ -66,14 +66,17 @@ pub async fn start(
         _ => false,
     };
     let refused_by_hba = |error: &Error| error.sqlstate() == Some(REFUSED_BY_HBA);
-    let (mut wire, key) = match sign_in.run(socket).await {
+    // A later failure has the same SQLSTATE but gets no second try: after a failed channel binding
+    // that would answer a man in the middle by dropping TLS.
+    let challenge = match sign_in.knock(socket).await {
         Err(first) if has_second_way && refused_by_hba(&first) => {
             route.tls = !route.tls;
-            let second = sign_in.run(route.open(settings).await?).await;
+            let second = sign_in.knock(route.open(settings).await?).await;
             second.map_err(|error| if refused_by_hba(&error) { first } else { error })?
         }
         outcome => outcome?,
     };
+    let (mut wire, key) = sign_in.answer(challenge).await?;
     let canceller = Canceller {
         settings: settings.clone(),
         route,

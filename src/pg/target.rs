@@ -12,7 +12,8 @@ use std::{
 use super::{
     Connection, PasswordSource, Wire,
     auth::SignIn,
-    conninfo, environment,
+    conninfo,
+    environment::Environment,
     errors::{self, READ_ONLY},
     session::{self, Session},
     settings::{Host, Settings},
@@ -27,6 +28,7 @@ use crate::{
 pub struct Target {
     settings: Arc<Settings>,
     source: Option<Arc<PasswordSource>>,
+    service_files: Arc<[PathBuf]>,
     foreign: bool,
     /// The host that was last the primary. It is tried first, so that a dead one costs its
     /// timeout once.
@@ -36,9 +38,24 @@ pub struct Target {
 impl Target {
     /// The relay's own database: what `url` leaves out comes from the environment, as in libpq.
     pub fn resolve(url: Option<&str>, password: Option<PasswordSource>) -> Result<Self> {
+        Self::resolve_in(url, password, |name| std::env::var(name).ok())
+    }
+
+    /// Like [`Self::resolve`], with `variable` in place of the process's environment.
+    pub fn resolve_in(
+        url: Option<&str>,
+        password: Option<PasswordSource>,
+        variable: impl Fn(&str) -> Option<String>,
+    ) -> Result<Self> {
+        let environment = Environment(&variable);
         let mut params = conninfo::parse(url.unwrap_or_default())?;
-        environment::complete(&mut params)?;
-        Self::new(&params, password, false)
+        environment.complete(&mut params)?;
+        Ok(Self {
+            source: password.map(Arc::new),
+            service_files: environment.service_files().into(),
+            foreign: false,
+            ..Self::new(&params)?
+        })
     }
 
     /// A database that a pipeline names. Whoever wrote `url` gets none of the relay's credentials.
@@ -82,18 +99,15 @@ impl Target {
                 *path = resolved.display().to_string();
             }
         }
-        Self::new(&params, None, true)
+        Self::new(&params)
     }
 
-    fn new(
-        params: &conninfo::Params,
-        source: Option<PasswordSource>,
-        foreign: bool,
-    ) -> Result<Self> {
+    fn new(params: &conninfo::Params) -> Result<Self> {
         Ok(Self {
             settings: Arc::new(Settings::new(params)?),
-            source: source.map(Arc::new),
-            foreign,
+            source: None,
+            service_files: Arc::default(),
+            foreign: true,
             primary: Arc::default(),
         })
     }
@@ -110,9 +124,7 @@ impl Target {
         if let Some(PasswordSource::File(path)) = self.source.as_deref() {
             files.push(path.clone());
         }
-        if !self.foreign {
-            files.extend(environment::service_files());
-        }
+        files.extend(self.service_files.iter().cloned());
         files
     }
 

@@ -48,11 +48,12 @@ pub struct TlsSettings {
     pub only_tls13: bool,
 }
 
+/// The cryptography behind TLS.
 #[expect(
     deprecated,
     reason = "ring has no post-quantum key exchange, and is the one provider built in"
 )]
-static PROVIDER: LazyLock<Arc<CryptoProvider>> =
+pub static CRYPTO: LazyLock<Arc<CryptoProvider>> =
     LazyLock::new(|| rustls::crypto::ring::default_provider().into());
 
 static SYSTEM_ROOTS: LazyLock<Vec<CertificateDer<'static>>> =
@@ -80,9 +81,9 @@ impl TlsSettings {
         let verifier = Verifier {
             trust: self.trust()?,
             check_name: self.mode == SslMode::VerifyFull,
-            algorithms: PROVIDER.signature_verification_algorithms,
+            algorithms: CRYPTO.signature_verification_algorithms,
         };
-        let builder = ClientConfig::builder_with_provider(PROVIDER.clone())
+        let builder = ClientConfig::builder_with_provider(CRYPTO.clone())
             .with_protocol_versions(versions)
             .map_err(|error| unusable("ssl_min_protocol_version", error))?
             .dangerous()
@@ -108,7 +109,7 @@ impl TlsSettings {
         };
         let mut store = RootCertStore::empty();
         store.add_parsable_certificates(roots.iter().cloned());
-        let chains = WebPkiServerVerifier::builder_with_provider(store.into(), PROVIDER.clone())
+        let chains = WebPkiServerVerifier::builder_with_provider(store.into(), CRYPTO.clone())
             .with_crls(revocations)
             .build()
             .map_err(|error| unusable("sslrootcert or sslcrl", error))?;
@@ -119,7 +120,7 @@ impl TlsSettings {
         let chain = read_pem("sslcert", certificate)?;
         let path = self.key.as_deref().unwrap_or(certificate);
         let key = read_pem::<PrivateKeyDer>("sslkey", path)?.swap_remove(0);
-        let key = PROVIDER.key_provider.load_private_key(key);
+        let key = CRYPTO.key_provider.load_private_key(key);
         let identity = CertifiedKey::new(chain, key.map_err(|error| unusable("sslkey", error))?);
         // Other failures mean that rustls cannot read an old certificate, which the server can.
         if let Err(error @ rustls::Error::InconsistentKeys(_)) = identity.keys_match() {

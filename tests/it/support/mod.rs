@@ -19,5 +19,5 @@ pub use process::Process;
 pub use proxy::Proxy;
 pub use reaper::scratch;
 pub use relay::{Relay, RelayBuilder};
-pub use tools::tool;
+pub use tools::{postgres_tool, tool};
 pub use wait::eventually;
