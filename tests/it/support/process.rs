@@ -7,6 +7,7 @@ use std::{
     process::{Child, Command, ExitStatus, Stdio},
     sync::Arc,
     thread,
+    time::{Duration, Instant},
 };
 
 use nix::{
@@ -194,8 +195,15 @@ impl Drop for Process {
     fn drop(&mut self) {
         self.signal_group(self.last_signal);
         self.signal_group(Signal::SIGCONT);
-        self.child.lock().wait().ok();
-        reaper::report(self.id(), "gone");
+        let start = Instant::now();
+        while self.is_running() && start.elapsed() < Duration::from_secs(1) {
+            thread::sleep(Duration::from_millis(2));
+        }
+        // PostgreSQL waits for a half-made connection, which only this thread could close. The
+        // reaper sees to a process that is still there.
+        if !self.is_running() {
+            reaper::report(self.id(), "gone");
+        }
         if thread::panicking() {
             for (stream, capture, count) in
                 [("stdout", &self.stdout, 10), ("stderr", &self.stderr, 80)]
