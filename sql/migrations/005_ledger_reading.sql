@@ -167,6 +167,7 @@ LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
     SELECT o.name, listed.id, listed.position, listed.lsn
     FROM tide.outboxes o, tide._position_of(o.id, p_id) AS found(position),
          tide._listed(o.id, found.position - 1, found.position) listed
+    WHERE o.name IS NOT NULL
 $$;
 
 -- For each outbox, the last message that was committed at or before an LSN.
@@ -178,5 +179,6 @@ LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
              ORDER BY last_position DESC LIMIT 1) entry,
     LATERAL (SELECT * FROM tide._listed(o.id, entry.first_position - 1, entry.last_position) e
              WHERE e.lsn <= p_lsn ORDER BY e.position DESC LIMIT 1) listed
+    WHERE o.name IS NOT NULL
     ORDER BY o.name
 $$;

@@ -4,7 +4,7 @@
 //! never waits: a full queue is emptied, and its reader goes to the table for what it missed.
 
 use std::{
-    collections::{HashMap, VecDeque},
+    collections::{BTreeMap, HashMap, VecDeque},
     sync::Arc,
 };
 
@@ -25,7 +25,7 @@ pub struct Live(Arc<Mutex<State>>);
 struct State {
     /// The epoch of the sequencer that is feeding us, if one is.
     epoch: Option<i64>,
-    lanes: HashMap<OutboxId, Lane>,
+    lanes: BTreeMap<OutboxId, Lane>,
     names: HashMap<String, OutboxId>,
     next_queue: u64,
     /// Lanes that the current burst has added to.

@@ -6,6 +6,7 @@ mod session;
 
 use std::future::Future;
 
+pub use decoder::Decoder;
 pub use session::{Cluster, NewSlot, Session, Stream};
 
 use crate::{

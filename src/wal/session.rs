@@ -87,6 +87,8 @@ impl Session {
     pub async fn stream(mut self, slot: &str, from: Lsn, patience: Duration) -> Result<Stream> {
         // Otherwise a foreign message whose prefix cannot be converted would fail every attempt.
         self.command("SET client_encoding = 'SQL_ASCII'").await?;
+        // A shutdown waits for the walsender, and the walsender for a relay that may be frozen.
+        self.command("SET wal_sender_timeout = '10s'").await?;
         // Protocol 1 sends only committed transactions, without what savepoints rolled back.
         let sql = format!(
             "START_REPLICATION SLOT {} LOGICAL {from} \
