@@ -1,6 +1,7 @@
 VERSIONS ?= 14 15 16 17 18
+FUZZ_SECONDS ?= 10
 
-.PHONY: help demo test test-matrix chaos bench lint tools
+.PHONY: help demo test test-matrix chaos fuzz bench lint tools
 
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1	/p' Makefile | expand -t 14
@@ -22,6 +23,13 @@ test-matrix: ## Run the tests on each of PostgreSQL 14 to 18
 
 chaos: tools ## Run the long fault test
 	cargo test --locked --test it chaos -- --ignored --nocapture
+
+# RUSTC_BOOTSTRAP lets a stable compiler take the flags that cargo-fuzz passes.
+fuzz: ## Run each fuzz target for FUZZ_SECONDS
+	@cargo fuzz --version >/dev/null 2>&1 || cargo install --locked cargo-fuzz
+	@targets=$$(cargo fuzz list) && for target in $$targets; do \
+		RUSTC_BOOTSTRAP=1 cargo fuzz run --dev -s none $$target -- -max_total_time=$(FUZZ_SECONDS) || exit; \
+	done
 
 bench: ## Run the benchmarks; ARGS goes to bench/run
 	bench/run $(ARGS)

@@ -23,7 +23,7 @@ use super::{
     Database, Process, free_port,
     reaper::open_folder,
     scratch,
-    tools::{cache, postgres_tool},
+    tools::{cache, postgres_tool_of, tested_version},
 };
 
 /// Owns the tests' databases. It may replicate, and is no superuser.
@@ -52,6 +52,7 @@ pub struct Postgres {
 struct Cluster {
     server: Mutex<Option<Arc<Process>>>,
     folder: TempDir,
+    version: String,
 }
 
 impl Postgres {
@@ -61,7 +62,16 @@ impl Postgres {
 
     /// Takes `name=value` settings, which `ALTER SYSTEM` can override.
     pub async fn start_with(settings: &[&str]) -> Self {
-        let postgres = Self::copy_of(&template());
+        Self::start_version(&tested_version(), settings).await
+    }
+
+    /// The default build, which has the client programs, whatever version is under test.
+    pub async fn start_default() -> Self {
+        Self::start_version("default", &[]).await
+    }
+
+    async fn start_version(version: &str, settings: &[&str]) -> Self {
+        let postgres = Self::copy_of(&template(version), version);
         postgres.configure(SETTINGS);
         for setting in settings {
             let (name, value) = setting.split_once('=').expect("name=value");
@@ -75,7 +85,7 @@ impl Postgres {
         postgres
     }
 
-    fn copy_of(data: &Path) -> Self {
+    fn copy_of(data: &Path, version: &str) -> Self {
         let folder = scratch();
         give_to_server(folder.path());
         // The status is ignored since files come and go under a running server.
@@ -85,12 +95,16 @@ impl Postgres {
         let server = Mutex::default();
         Self {
             port: free_port(),
-            cluster: Arc::new(Cluster { server, folder }),
+            cluster: Arc::new(Cluster {
+                server,
+                folder,
+                version: version.into(),
+            }),
         }
     }
 
     pub fn bin(&self, name: &str) -> PathBuf {
-        postgres_tool(name)
+        postgres_tool_of(&self.cluster.version, name)
     }
 
     pub fn data_dir(&self) -> PathBuf {
@@ -210,7 +224,7 @@ impl Postgres {
             .batch_execute(&format!("select {start}"))
             .await
             .unwrap();
-        let standby = Self::copy_of(&self.data_dir());
+        let standby = Self::copy_of(&self.data_dir(), &self.cluster.version);
         let label = format!("select labelfile from {stop}");
         let label = primary.query_one(&label, &[]).await.unwrap();
 
@@ -273,13 +287,13 @@ fn give_to_server(path: &Path) {
 }
 
 /// What initdb makes, kept for as long as the server's binary stays the same.
-fn template() -> PathBuf {
-    let binary = postgres_tool("postgres").metadata().unwrap();
+fn template(version: &str) -> PathBuf {
+    let binary = postgres_tool_of(version, "postgres").metadata().unwrap();
     let kept = cache().join(format!("initdb-{}-{}", binary.size(), binary.mtime()));
     if !kept.exists() {
         let fresh = open_folder(&cache(), "initdb-new-");
         give_to_server(fresh.path());
-        let output = as_server(postgres_tool("initdb"))
+        let output = as_server(postgres_tool_of(version, "initdb"))
             .args(["--username=postgres", "--auth=trust", "--encoding=UTF8"])
             .args(["--no-locale", "--no-sync"])
             .arg(fresh.path().join("data"))

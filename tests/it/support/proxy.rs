@@ -80,9 +80,13 @@ impl Proxy {
         self.faults.send_modify(|faults| faults.drop_replies = true);
     }
 
-    /// Passes data on a few bytes at a time from now on.
+    /// Passes data on a few bytes at a time, until `join`.
     pub fn split(&self) {
         self.faults.send_modify(|faults| faults.split = true);
+    }
+
+    pub fn join(&self) {
+        self.faults.send_modify(|faults| faults.split = false);
     }
 }
 

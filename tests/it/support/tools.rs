@@ -23,16 +23,23 @@ pub fn tool(name: &str) -> PathBuf {
     path
 }
 
-/// A program of the PostgreSQL that `PG_TIDE_TEST_POSTGRES` names, or of the default one.
+pub fn tested_version() -> String {
+    env::var("PG_TIDE_TEST_POSTGRES").unwrap_or("default".into())
+}
+
+/// A program of the PostgreSQL under test.
 pub fn postgres_tool(name: &str) -> PathBuf {
-    let version = env::var("PG_TIDE_TEST_POSTGRES").unwrap_or("default".into());
+    postgres_tool_of(&tested_version(), name)
+}
+
+pub fn postgres_tool_of(version: &str, name: &str) -> PathBuf {
     let path = |version: &str, name| cache().join(format!("postgres/{version}/bin/{name}"));
     assert!(
-        path(&version, "postgres").exists(),
+        path(version, "postgres").exists(),
         "PostgreSQL ({version}) is missing: `make test` installs it"
     );
     // Some builds come without client programs.
-    let candidates = [path(&version, name), path("default", name)];
+    let candidates = [path(version, name), path("default", name)];
     let found = candidates.into_iter().find(|path| path.exists());
     found.unwrap_or_else(|| panic!("{name} is missing: `make test` installs it"))
 }
