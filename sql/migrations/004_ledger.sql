@@ -19,6 +19,8 @@ CREATE TABLE tide.sequencer (
     system_id text,
     timeline bigint,
     database_oid oid,
+    -- Of tide.messages. It is all that changes when a dump is restored into the same database.
+    table_oid oid,
     publication_oid oid,
     repairs bigint NOT NULL DEFAULT 0,
     repair_reason text,

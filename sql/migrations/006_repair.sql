@@ -12,15 +12,18 @@ CREATE FUNCTION tide._note_cluster(p_epoch bigint, p_system_id text, p_timeline 
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     v_database oid := (SELECT oid FROM pg_database WHERE datname = current_database());
+    v_table oid := 'tide.messages'::regclass;
     v_known tide.sequencer;
+    v_is_same boolean;
     v_batch bigint := (SELECT batch FROM tide._mark());
 BEGIN
     PERFORM tide._fence(p_epoch), set_config('synchronous_commit', 'local', true);
     SELECT * INTO v_known FROM tide.sequencer;
-    IF (v_known.system_id, v_known.timeline, v_known.database_oid) = (p_system_id, p_timeline, v_database) THEN
+    v_is_same := (v_known.system_id, v_known.database_oid, v_known.table_oid) = (p_system_id, v_database, v_table);
+    IF v_is_same AND v_known.timeline = p_timeline THEN
         RETURN false;
     END IF;
-    UPDATE tide.sequencer SET system_id = p_system_id, timeline = p_timeline, database_oid = v_database;
+    UPDATE tide.sequencer SET system_id = p_system_id, timeline = p_timeline, database_oid = v_database, table_oid = v_table;
     IF v_known.system_id IS NULL THEN
         RETURN false;
     END IF;
@@ -29,7 +32,7 @@ BEGIN
         (SELECT last_value FROM tide.message_ids) + 1000000000,
         (extract(epoch FROM clock_timestamp() - '2020-01-01 00:00+00') * 1000000)::bigint));
     UPDATE tide.audit SET candidate_id = NULL, candidate_xid = NULL, candidate_lsn = NULL;
-    IF (v_known.system_id, v_known.database_oid) <> (p_system_id, v_database) THEN
+    IF NOT v_is_same THEN
         UPDATE tide.sequencer SET foreign_batch = v_batch;
         PERFORM tide._ask_for_repair(p_epoch, 'the database was restored or copied from another');
     END IF;

@@ -59,8 +59,12 @@ BEGIN
     RETURN v_pipeline;
 END $$;
 
+-- Keeps other calls from making, moving or redirecting this pipeline until the transaction ends.
+CREATE FUNCTION tide._hold_pipeline(p_name text) RETURNS void LANGUAGE sql
+RETURN pg_advisory_xact_lock(tide._lock_class() - 1, hashtext(p_name));
+
 -- What both directions check before an upsert. The config's own keys are checked by the relay,
--- which alone knows its backends. Locks the name until the transaction ends.
+-- which alone knows its backends.
 CREATE FUNCTION tide._check_pipeline(
     p_name text, p_direction text, p_backend text, p_config jsonb, p_batch_size integer, p_enabled boolean
 ) RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
@@ -68,7 +72,7 @@ BEGIN
     PERFORM tide._check_name('pipeline', p_name);
     PERFORM tide._check_name(CASE p_direction WHEN 'forward' THEN 'sink type' ELSE 'source type' END, p_backend);
     PERFORM tide._check_range('p_batch_size', p_batch_size, 1, 100000);
-    PERFORM pg_advisory_xact_lock(tide._lock_class() - 1, hashtext(p_name));
+    PERFORM tide._hold_pipeline(p_name);
     IF jsonb_typeof(p_config) <> 'object' THEN
         RAISE invalid_parameter_value USING
             MESSAGE = format('the config of pipeline "%s" is a JSON %s, not an object', p_name, jsonb_typeof(p_config)),
@@ -135,6 +139,9 @@ BEGIN
     END IF;
 
     -- A new pipeline, or one pointed at another outbox, where its positions mean nothing.
+    IF EXISTS (SELECT FROM tide.pipelines WHERE name = p_name) THEN
+        PERFORM tide._require_read_committed('pointing a pipeline at another outbox');
+    END IF;
     IF v_start = 'latest' THEN
         SELECT e.position, e.skip INTO v_position, v_skip FROM tide._end_of(v_outbox) e;
     ELSE

@@ -124,11 +124,14 @@ CREATE FUNCTION tide.relay_seek(
     p_relay_group text DEFAULT NULL
 ) RETURNS void LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    v tide.pipelines := tide._pipeline(p_name);
-    v_outbox text := (SELECT name FROM tide.outboxes WHERE id = v.outbox_id);
+    v tide.pipelines;
+    v_outbox text;
     v_position bigint;
     v_skip int8multirange := '{}';
 BEGIN
+    PERFORM tide._require_read_committed('relay_seek'), tide._hold_pipeline(p_name);
+    v := tide._pipeline(p_name);
+    v_outbox := (SELECT name FROM tide.outboxes WHERE id = v.outbox_id);
     IF v.direction <> 'forward' THEN
         RAISE wrong_object_type USING
             MESSAGE = format('pipeline "%s" reads a source, which keeps its own offsets', p_name),

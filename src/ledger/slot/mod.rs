@@ -28,6 +28,11 @@ pub async fn try_lock(control: &Connection) -> Result<bool> {
     Ok(control.row(sql, &[]).await?.get(0))
 }
 
+pub async fn unlock(control: &Connection) -> Result<()> {
+    let sql = "SELECT pg_advisory_unlock(tide._lock_class(), 1)";
+    control.batch(sql).await
+}
+
 /// Ends what an abandoned takeover left on the server, such as a wait for a new slot.
 pub async fn abandon(control: &Connection) -> Result<()> {
     control.batch("SELECT tide._end_sequencer_backends()").await

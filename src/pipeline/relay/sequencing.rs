@@ -24,6 +24,8 @@ use crate::{
 /// How long the server may be silent at first. It doubles each time that it runs out, because a
 /// server that is decoding a huge transaction is silent too, and would never finish.
 const PATIENCE: Duration = Duration::from_secs(10);
+/// A wait this long between attempts is spent without the lock, so that another relay can take it.
+const STAND_ASIDE: Duration = Duration::from_millis(800);
 const STOP_DEADLINE: Duration = Duration::from_secs(5);
 
 pub struct Sequencing {
@@ -56,15 +58,19 @@ impl Sequencing {
         }
     }
 
-    /// Why it is not streaming, if it is not. Fails if it has given up.
-    pub async fn unready(&mut self) -> Result<Option<String>> {
-        if !self.task.is_finished() {
-            return Ok(self.unready.borrow().clone());
-        }
-        match (&mut self.task).await {
-            Ok(Err(error)) => Err(error),
-            _ => Err(Error::outage("the sequencer ended unexpectedly")),
-        }
+    /// Why it is not streaming, if it is not.
+    pub fn unready(&self) -> Option<String> {
+        self.unready.borrow().clone()
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.task.is_finished()
+    }
+
+    /// `Ok` if it has handed the lock to another relay.
+    pub async fn outcome(mut self) -> Result<()> {
+        let panicked = |_| Err(Error::outage("the sequencer ended unexpectedly"));
+        (&mut self.task).await.unwrap_or_else(panicked)
     }
 
     pub async fn stop(mut self) {
@@ -92,8 +98,15 @@ impl Worker {
     async fn run(mut self) -> Result<()> {
         while let Err(error) = self.stream().await {
             self.unready.send_replace(Some(error.message().to_owned()));
-            let wait = sleep(self.trouble.met(error)?);
-            if self.stop.run_until_cancelled(wait).await.is_none() {
+            let delay = self.trouble.met(error)?;
+            // The fault may be this relay's alone, such as its role's or its version's.
+            let stands_aside = delay >= STAND_ASIDE;
+            if stands_aside {
+                slot::unlock(&self.link.control).await?;
+            }
+            if self.stop.run_until_cancelled(sleep(delay)).await.is_none()
+                || (stands_aside && !slot::try_lock(&self.link.control).await?)
+            {
                 break;
             }
         }

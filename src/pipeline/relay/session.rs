@@ -1,5 +1,5 @@
-//! One unbroken stay with the database. The control connection holds every lock; when it or a
-//! reader's connection breaks, all that depended on them ends, and a new session starts afresh.
+//! One unbroken stay with the database. The control connection holds every lock; when it or
+//! another of the session's breaks, all that depended on them ends, and a new session starts afresh.
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
@@ -18,7 +18,7 @@ use super::{
 use crate::{
     error::Result,
     ledger::{Table, live::Live, slot},
-    pg::migrate,
+    pg::{Connection, migrate},
     pipeline::{Link, Spec},
 };
 
@@ -40,11 +40,12 @@ pub async fn run(relay: &Relay, fleet: &mut Fleet, trouble: &mut Trouble) -> Res
         return Ok(());
     };
     let mut session = opened?;
-    let link = session.link.clone();
+    let (link, deaf) = (session.link.clone(), session.listener.closed());
     let outcome = tokio::select! {
         biased;
         error = link.control.closed() => Err(error),
         error = link.table.lost() => Err(error),
+        error = deaf => Err(error),
         outcome = session.work(fleet, trouble) => outcome,
     };
     // Tasks that are being aborted may hold the connection, and with it the locks, a little longer.
@@ -77,6 +78,7 @@ impl News {
 struct Session<'a> {
     relay: &'a Relay,
     link: Link,
+    listener: Connection,
     member: Member,
     news: Arc<Mutex<News>>,
     catalog: Vec<Spec>,
@@ -95,20 +97,24 @@ impl<'a> Session<'a> {
         migrate::check(&control).await?;
         slot::check_server(&control).await?;
 
+        // Not on the control connection: a backend that is blocked sending notifications to a
+        // frozen relay never times out, and would keep the locks.
+        let listener = target.connect("listener").await?.with_deadline(Some(LEASE));
         let (live, news) = (Live::default(), Arc::<Mutex<News>>::default());
         let listeners = (live.clone(), news.clone(), fleet.changed.clone());
-        control.on_notification(move |channel, payload| match (channel, &listeners) {
+        listener.on_notification(move |channel, payload| match (channel, &listeners) {
             ("tide_outbox_new", (live, ..)) => live.announce(payload),
             (_, (_, news, changed)) => {
                 news.lock().hear(payload);
                 changed.notify_one();
             }
         });
+        let listen = "LISTEN tide_relay_config; LISTEN tide_outbox_new";
+        listener.batch(listen).await?;
         // Losing a checkpoint in a crash only repeats messages, and a wait for a disk, a standby or
         // someone's open transaction here would cost every pipeline its lease.
         let setup = format!(
-            "SET idle_session_timeout = {}; SET synchronous_commit = off; SET lock_timeout = 100;
-             LISTEN tide_relay_config; LISTEN tide_outbox_new",
+            "SET idle_session_timeout = {}; SET synchronous_commit = off; SET lock_timeout = 100",
             LEASE.as_millis()
         );
         control.batch(&setup).await?;
@@ -123,6 +129,7 @@ impl<'a> Session<'a> {
                 table,
                 live,
             },
+            listener,
             member,
             news,
             catalog: Vec::new(),
@@ -183,6 +190,8 @@ impl<'a> Session<'a> {
             || Instant::now() >= self.catalog_expires
             || survey.standby_names != self.standby_names
         {
+            // A half-open listener would otherwise go unnoticed.
+            self.listener.batch("").await?;
             self.catalog = Spec::load_all(&self.link.control).await?;
             self.catalog.retain(|spec| spec.enabled);
             self.catalog_expires = Instant::now() + CATALOG_PERIOD;
@@ -193,6 +202,9 @@ impl<'a> Session<'a> {
         for name in &news.retries {
             fleet.ask_to_retry(name);
         }
+        if let Some(ended) = self.sequencing.take_if(|it| it.has_ended()) {
+            ended.outcome().await?;
+        }
         if self.sequencing.is_none()
             && !survey.has_sequencer
             && slot::try_lock(&self.link.control).await?
@@ -201,8 +213,8 @@ impl<'a> Session<'a> {
             self.sequencing = Some(sequencing);
         }
 
-        let unready = match &mut self.sequencing {
-            Some(sequencing) => sequencing.unready().await?,
+        let unready = match &self.sequencing {
+            Some(sequencing) => sequencing.unready(),
             None if survey.is_streaming => None,
             None => Some("no relay is streaming the slot".to_owned()),
         };

@@ -9,6 +9,7 @@ mod pipelines;
 mod repair;
 mod setup;
 mod slow_sinks;
+mod takeover;
 
 use std::ops::Deref;
 

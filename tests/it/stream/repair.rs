@@ -1,5 +1,5 @@
 use super::{Orders, all_output, ids, parse};
-use crate::support::{Database, Postgres};
+use crate::support::{Database, Output, Postgres};
 
 /// Delivers one message, stops, publishes another, does the damage, and publishes two more.
 async fn survives(orders: Orders, damage: impl AsyncFnOnce(&Orders), reason: &str) {
@@ -133,4 +133,27 @@ async fn a_row_deleted_by_hand_is_dead_lettered_by_id_and_the_rest_arrive() {
         .error("select tide.relay_dlq_retry(id) from tide.relay_dlq_list()")
         .await;
     assert!(refusal.message().contains("cannot be retried"));
+}
+
+#[tokio::test]
+async fn a_dump_restored_over_its_own_database_reuses_no_delivered_id() {
+    let orders = Orders::new().await;
+    let folder = crate::support::scratch();
+    let dump = folder.path().join("dump.sql");
+    let run = async |tool: &str, args: &[&str]| {
+        let mut command = std::process::Command::new(orders.postgres.bin(tool));
+        let output = Output::of(command.args(args).arg("-f").arg(&dump).arg(orders.url())).await;
+        assert!(output.status.success(), "{}", output.stderr);
+    };
+    run("pg_dump", &["--schema=tide"]).await;
+    let delivered = orders.publish("1").await;
+    all_output(&orders, orders.relay().await).await;
+
+    orders.sql("drop schema tide cascade").await;
+    run("psql", &["-X", "-v", "ON_ERROR_STOP=1"]).await;
+    let relay = orders.relay().await;
+    let id = orders.publish("2").await;
+
+    assert!(id > delivered + 1_000_000);
+    assert_eq!(ids(&all_output(&orders, relay).await), [id]);
 }
