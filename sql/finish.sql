@@ -27,6 +27,15 @@ BEGIN
         EXECUTE format('REVOKE ALL ON %s FROM %s CASCADE', v.object, v.grantee);
     END LOOP;
 
+    -- The same for the schema itself, on the first install.
+    FOR v IN
+        SELECT DISTINCT a.grantee::regrole AS grantee FROM pg_catalog.pg_default_acl d, aclexplode(d.defaclacl) a
+        WHERE d.defaclobjtype = 'n' AND pg_get_userbyid(d.defaclrole) = current_user AND a.grantee NOT IN (0, d.defaclrole)
+          AND NOT EXISTS (SELECT FROM tide.status_views)
+    LOOP
+        EXECUTE format('REVOKE ALL ON SCHEMA tide FROM %s', v.grantee);
+    END LOOP;
+
     DELETE FROM tide.status_views WHERE to_regclass(format('tide.%I', view_name)) IS NULL;
     INSERT INTO tide.status_views
     SELECT c.relname FROM pg_catalog.pg_class c

@@ -106,7 +106,7 @@ DECLARE
     v_pipeline text;
     v_table regclass;
 BEGIN
-    PERFORM tide._check_name('outbox', p_name);
+    PERFORM tide._check_name('outbox', p_name), tide._require_read_committed('outbox_drop');
     SELECT id INTO v_id FROM tide.outboxes WHERE name = p_name FOR UPDATE;
     IF NOT FOUND THEN
         IF p_if_exists IS NOT TRUE THEN

@@ -44,6 +44,7 @@ BEGIN
         END IF;
     ELSIF NOT v_state.voided @> v_position THEN
         -- A caller who did not poll speaks for every earlier message that nobody holds.
+        PERFORM tide._require_read_committed('commit_offset for a message in no lease');
         SELECT others INTO v_claimed FROM tide._claims(p_group.id);
         SELECT tide._span(0, v_position) - leased - tide._unwrap(v_claimed, head) INTO v_done
         FROM tide._group_state(p_group.id);
@@ -129,7 +130,7 @@ BEGIN
     IF NOT FOUND THEN
         RETURN 0;
     END IF;
-    v_skip_is_sequenced := tide._skip_is_sequenced(v_group);
+    v_skip_is_sequenced := NOT isempty(v_group.skip) AND tide._skip_is_sequenced(v_group);
     v_spare := ARRAY(SELECT l.id FROM tide.leases l WHERE l.group_id = p_group AND tide._is_spare(l, v_group.epoch,
                          (SELECT s.finished FROM tide._group_state(p_group) s))
                      LIMIT p_batch FOR UPDATE SKIP LOCKED);
@@ -152,14 +153,11 @@ RETURN CASE WHEN (p_lease).epoch = p_epoch
 CREATE FUNCTION tide._skip_is_sequenced(p_group tide.groups) RETURNS boolean
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
-    IF isempty(p_group.skip) THEN
-        RETURN false;
-    END IF;
     RETURN NOT EXISTS (SELECT FROM tide._unsequenced(p_group.outbox_id) id WHERE p_group.skip @> id);
 END $$;
 
 CREATE FUNCTION tide._tidy_groups(p_batch integer) RETURNS bigint
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off AS $$
 DECLARE
     v_removed bigint;
     v_group integer;
@@ -170,10 +168,9 @@ BEGIN
     GET DIAGNOSTICS v_removed = ROW_COUNT;
     FOR v_group IN
         SELECT g.id FROM tide.groups g
-        WHERE tide._skip_is_sequenced(g) OR EXISTS (
-            SELECT FROM tide.leases l, tide._group_state(l.group_id) s
-            WHERE l.group_id = g.id AND (l.epoch <> g.epoch OR l.expires_at < now() - interval '1 minute')
-              AND tide._is_spare(l, g.epoch, s.finished))
+        WHERE (NOT isempty(g.skip) AND tide._skip_is_sequenced(g)) OR (g.id IN (SELECT group_id FROM tide.leases) AND EXISTS (
+            SELECT FROM tide.leases l, tide._group_state(g.id) s
+            WHERE l.group_id = g.id AND tide._is_spare(l, g.epoch, s.finished)))
     LOOP
         v_removed := v_removed + tide._tidy_group(v_group, p_batch);
         EXIT WHEN v_removed >= p_batch;

@@ -126,15 +126,17 @@ RETURN format($sql$
     SELECT count(*) FROM difference
 $sql$, p_table, p_view);
 
--- No SET clause: the query's names resolve by the caller's search_path, as they would in a view.
-CREATE FUNCTION tide.create_stream_table(p_name text, p_query text, p_schedule text DEFAULT NULL) RETURNS void
-LANGUAGE plpgsql AS $$
+-- The query's names, and no others, resolve by p_path, the caller's search_path.
+CREATE FUNCTION tide._create_stream_table(p_name text, p_query text, p_schedule text, p_path name[]) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    v_schema text := pg_catalog.current_schema();
+    v_path text := (SELECT string_agg(quote_ident(s), ', ') FROM unnest('pg_catalog'::name || p_path || 'pg_temp'::name) s);
+    v_schema text := p_path[1];
     v_name text := p_name;
     v_table text;
     v_view text;
     v_function text;
+    v_definition text;
     v_role text;
 BEGIN
     PERFORM tide._check_name('stream table', p_name);
@@ -161,14 +163,15 @@ BEGIN
     v_function := format('%I.%I()', v_schema, v_name || '_refresh');
     BEGIN
         -- The parentheses admit one query and nothing after it.
-        EXECUTE format(E'CREATE VIEW %s AS (\n%s\n)', v_view, rtrim(p_query, E'; \t\r\n'));
+        v_definition := format(E'CREATE VIEW %s AS (\n%s\n)', v_view, rtrim(p_query, E'; \t\r\n'));
+        PERFORM set_config('search_path', v_path, true);
+        EXECUTE v_definition;
+        SET LOCAL search_path = pg_catalog, pg_temp;
         EXECUTE format('CREATE TABLE %s (LIKE %s)', v_table, v_view);
         EXECUTE format(
             'CREATE FUNCTION %s RETURNS bigint LANGUAGE sql SECURITY DEFINER SET search_path = %s '
             'SET extra_float_digits = 3 AS %L',
-            v_function, (SELECT string_agg(quote_ident(s), ', ')
-                         FROM unnest('pg_catalog'::name || current_schemas(false) || 'pg_temp'::name) s),
-            tide._refresh_statement(v_table, v_view));
+            v_function, v_path, tide._refresh_statement(v_table, v_view));
     EXCEPTION WHEN syntax_error_or_access_rule_violation OR feature_not_supported THEN
         RAISE USING ERRCODE = SQLSTATE,
             MESSAGE = format('stream table "%s" cannot be made: %s', p_name, SQLERRM),
@@ -187,6 +190,9 @@ BEGIN
                    (SELECT relowner::regrole FROM pg_catalog.pg_class WHERE oid = 'tide.stream_tables'::regclass));
     PERFORM tide.refresh_stream_table(p_name);
 END $$;
+
+CREATE FUNCTION tide.create_stream_table(p_name text, p_query text, p_schedule text DEFAULT NULL) RETURNS void
+LANGUAGE sql RETURN tide._create_stream_table(p_name, p_query, p_schedule, current_schemas(false));
 
 CREATE FUNCTION tide._unregister_stream_table(p_name text, OUT schema_name name, OUT table_name name)
 LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
@@ -232,4 +238,4 @@ BEGIN
     END;
 END $$;
 
-INSERT INTO tide.admin_helpers VALUES ('_register_stream_table'), ('_unregister_stream_table');
+INSERT INTO tide.admin_helpers VALUES ('_create_stream_table'), ('_register_stream_table'), ('_unregister_stream_table');

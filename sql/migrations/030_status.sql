@@ -14,6 +14,8 @@ BEGIN
     "position" := coalesce("position", tide._floor(p_outbox));
 END $$;
 
+CREATE INDEX pipelines_by_outbox ON tide.pipelines (outbox_id);
+
 -- Everything that retention must wait for. A pipeline that no relay has run yet reads from its start.
 CREATE VIEW tide.readers AS
 SELECT p.outbox_id, 'pipeline' AS kind, p.name, g.relay_group,

@@ -53,19 +53,20 @@ BEGIN
 END $$;
 
 -- No time is kept for each message, so consumed_at is that of the slowest reader's latest commit.
--- OFFSET 0 has that reader looked up once for each outbox, not for each message.
+-- Neither DISTINCT removes a row. They fix the plan, with one look-up of that reader and one index
+-- scan for each outbox, and unlike OFFSET 0 they let a filter on the name or the id through.
 CREATE VIEW tide.tide_outbox_messages AS
 SELECT m.id, o.name AS outbox_name, m.payload, m.headers, m.created_at,
        CASE WHEN tide._is_passed(o.id, m.id, o.position) THEN greatest(o.committed_at, m.created_at) END AS consumed_at,
        CASE WHEN o.kind = 'group' AND tide._is_passed(o.id, m.id, o.position) THEN o.reader END AS consumer_group
 FROM (
-    SELECT o.id, o.name, slowest.kind, slowest.name AS reader, slowest.position, slowest.committed_at
+    SELECT DISTINCT ON (o.name) o.id, o.name, slowest.kind, slowest.name AS reader, slowest.position, slowest.committed_at
     FROM tide.outboxes o
     LEFT JOIN LATERAL (SELECT * FROM tide.readers r WHERE r.outbox_id = o.id
                        ORDER BY r.position, r.committed_at DESC NULLS LAST LIMIT 1) slowest ON true
-    WHERE o.name IS NOT NULL OFFSET 0
+    WHERE o.name IS NOT NULL
 ) o
-CROSS JOIN LATERAL (SELECT * FROM tide.messages WHERE outbox_id = o.id OFFSET 0) m;
+CROSS JOIN LATERAL (SELECT DISTINCT ON (id) * FROM tide.messages WHERE outbox_id = o.id) m;
 
 CREATE FUNCTION tide._publish_inserted_message() RETURNS trigger
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$

@@ -163,14 +163,13 @@ DECLARE
     v_removed bigint := 0;
 BEGIN
     FOR v_outbox IN
-        WITH slowest AS MATERIALIZED (SELECT outbox_id, min(position) AS position FROM tide.readers GROUP BY outbox_id)
         SELECT o.*
         FROM tide.outboxes o
         CROSS JOIN LATERAL (SELECT first_position, newest_at FROM tide.ledger
                             WHERE outbox_id = o.id AND first_position <= last_position ORDER BY last_position LIMIT 1) oldest
-        LEFT JOIN slowest ON slowest.outbox_id = o.id
-        WHERE o.name IS NULL
-           OR (oldest.newest_at <= now() - make_interval(hours => o.retention_hours) AND slowest.position >= oldest.first_position)
+        WHERE CASE WHEN o.name IS NULL THEN true
+                   WHEN oldest.newest_at <= now() - make_interval(hours => o.retention_hours)
+                   THEN (SELECT min(position) FROM tide.readers WHERE outbox_id = o.id) >= oldest.first_position END
         ORDER BY oldest.newest_at + make_interval(hours => o.retention_hours)
     LOOP
         v_removed := v_removed + coalesce(tide._sweep_outbox(v_outbox, (p_batch - v_removed)::integer), 0);
