@@ -1,1 +1,16 @@
+//! The SQL interface, with the real relay as its sequencer.
 
+mod attach;
+mod bad_input;
+mod catalog;
+mod changes;
+mod cost;
+mod docs;
+mod fixture;
+mod groups;
+mod leases;
+mod outbox;
+mod privileges;
+mod retention;
+mod stream_tables;
+mod workers;
