@@ -1,1 +1,0 @@
-//! From the bytes that a source received to an inbox row.

@@ -1,0 +1,157 @@
+//! Recognises the JSON that each format wraps around a payload.
+
+use std::borrow::Cow;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+
+use super::{
+    body,
+    headers::Value,
+    object::{self, Object},
+    refusal,
+};
+use crate::{backend::Incoming, error::Result};
+
+/// What a native line may hold. An object with anything more is the sender's own, and is kept whole.
+#[rustfmt::skip]
+const LINE: &[&str] = &[
+    "id", "position", "lsn", "outbox", "event_id", "key", "created_at", "headers", "payload",
+    "event_type", "aggregate_id", "trace_id", "source",
+];
+const DEBEZIUM_LINE: &[&str] = &["topic", "key", "headers", "value"];
+const CLOUD_EVENT_REQUIRED: &[&str] = &["specversion", "id", "source", "type"];
+const CLOUD_EVENT_OPTIONAL: &[&str] = &["time", "subject", "dataschema"];
+
+#[derive(Default)]
+pub struct Envelope<'a> {
+    pub payload: Cow<'a, str>,
+    pub headers: Vec<(Cow<'a, str>, Value<'a>)>,
+    /// Comes before any header.
+    pub event_id: Option<Cow<'a, str>>,
+    pub source: Option<Cow<'a, str>>,
+    /// These two count only where no header says otherwise.
+    pub event_type: Option<Cow<'a, str>>,
+    pub key: Option<Cow<'a, str>>,
+}
+
+impl<'a> Envelope<'a> {
+    pub fn bare(payload: &'a str) -> Self {
+        Self {
+            payload: payload.into(),
+            ..Self::default()
+        }
+    }
+
+    /// An object in no format of ours. Its id is not guessed at: a wrong guess would drop events
+    /// as duplicates.
+    pub fn plain(payload: &'a str, object: &Object<'a>) -> Self {
+        Self {
+            event_type: object.scalar("event_type").or(object.scalar("type")),
+            key: object.scalar("aggregate_id"),
+            ..Self::bare(payload)
+        }
+    }
+
+    pub fn open(object: &Object<'a>) -> Result<Option<Self>> {
+        let batched = Self::open_batched(object)?;
+        Ok(batched.or_else(|| Self::debezium_line(object)))
+    }
+
+    /// The envelopes that always bring an id, and so can share a message.
+    pub fn open_batched(object: &Object<'a>) -> Result<Option<Self>> {
+        match Self::pg_tide(object).or_else(|| Self::line(object)) {
+            Some(envelope) => Ok(Some(envelope)),
+            None => Self::cloud_event(object),
+        }
+    }
+
+    /// None unless `payload` is a member, and `headers` is missing, null or an object.
+    fn with_headers(object: &Object<'a>, payload: &str) -> Option<(Self, Object<'a>)> {
+        let mut envelope = Self::bare(object.get(payload)?.get());
+        let headers = match object.get("headers").map(|headers| headers.get()) {
+            None | Some("null") => Object::default(),
+            Some(headers) => Object::parse(headers).ok()?,
+        };
+        let values = headers.members();
+        let values = values.map(|(name, value)| (name, Value::Json(value)));
+        envelope.headers.extend(values);
+        envelope.key = object.scalar("key");
+        Some((envelope, headers))
+    }
+
+    fn line(object: &Object<'a>) -> Option<Self> {
+        let event_id = object.scalar("event_id");
+        let event_id = event_id.filter(|_| object.has_only(LINE))?;
+        let (mut envelope, _) = Self::with_headers(object, "payload")?;
+        for name in ["event_type", "aggregate_id", "trace_id"] {
+            let value = object.get(name).filter(|value| value.get() != "null");
+            let header = value.map(|value| (name.into(), Value::Json(value)));
+            envelope.headers.extend(header);
+        }
+        envelope.event_id = Some(event_id);
+        envelope.source = object.scalar("source");
+        Some(envelope)
+    }
+
+    fn debezium_line(object: &Object<'a>) -> Option<Self> {
+        let fits = object.has("topic") && object.has("headers") && object.has_only(DEBEZIUM_LINE);
+        let (envelope, headers) = Self::with_headers(object, "value").filter(|_| fits)?;
+        headers.has("id").then_some(envelope)
+    }
+
+    fn pg_tide(object: &Object<'a>) -> Option<Self> {
+        let dedup_key = object.scalar("dedup_key");
+        let dedup_key = dedup_key.filter(|_| object.has("op") || object.has("outbox_id"))?;
+        let (mut envelope, headers) = Self::with_headers(object, "payload")?;
+        let given = headers.get("event_id").and_then(object::text);
+        let generated = || generated_id(&dedup_key, object.scalar("outbox_name")).map(Cow::Owned);
+        envelope.event_id = given.or_else(generated).or(Some(dedup_key));
+        Some(envelope)
+    }
+
+    fn cloud_event(object: &Object<'a>) -> Result<Option<Self>> {
+        let mut required = CLOUD_EVENT_REQUIRED.iter();
+        if !required.all(|name| object.scalar(name).is_some()) {
+            return Ok(None);
+        }
+        let mut envelope = Self::bare(object.get("data").map_or("null", |data| data.get()));
+        if let Some(encoded) = object.scalar("data_base64") {
+            envelope.payload = binary_data(&encoded)?.into();
+        }
+        for (name, value) in object.members() {
+            let mut attributes = CLOUD_EVENT_REQUIRED.iter().chain(CLOUD_EVENT_OPTIONAL);
+            let name = match &*name {
+                "data" | "data_base64" | "datacontenttype" => continue,
+                _ if attributes.any(|attribute| *attribute == name) => format!("ce-{name}").into(),
+                _ => name,
+            };
+            envelope.headers.push((name, Value::Json(value)));
+        }
+        envelope.event_id = object.scalar("id");
+        Ok(Some(envelope))
+    }
+}
+
+/// From `<prefix>outbox_<name>:<id>:0` to the other formats' `<prefix><name>:<id>`.
+fn generated_id(dedup_key: &str, outbox: Option<Cow<str>>) -> Option<String> {
+    let (named, id) = dedup_key.strip_suffix(":0")?.rsplit_once(':')?;
+    let outbox = outbox.as_deref().or(named.strip_prefix("outbox_"))?;
+    let prefix = named.strip_suffix(outbox)?.strip_suffix("outbox_")?;
+    Some(format!("{prefix}{outbox}:{id}"))
+}
+
+fn binary_data(encoded: &str) -> Result<String> {
+    let not_json = || {
+        refusal(
+            "the CloudEvent's data_base64 does not hold JSON",
+            "send JSON in \"data\"",
+        )
+    };
+    let data = Incoming {
+        body: BASE64_STANDARD.decode(encoded).or(Err(not_json()))?.into(),
+        ..Incoming::default()
+    };
+    let text = body::json_text(&data).or(Err(not_json()))?;
+    object::check(&text).or(Err(not_json()))?;
+    Ok(text.into_owned())
+}
