@@ -1,0 +1,319 @@
+//! Sends each message as a signed HTTP request, and says who is to blame when that fails.
+
+use std::{sync::Arc, time::Duration};
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
+use reqwest::{Certificate, Client, Identity, Response, redirect};
+use sha2::{Digest, Sha256};
+use url::Url;
+
+use super::{
+    address::Guard,
+    belongs_to_request,
+    signature::{Key, PG_TIDE_HEADER, SECRET_FORM, first_of},
+    unix_time,
+};
+use crate::{
+    backend::{Acks, Destination, Flow, Host, Order, Settings, Sink, broker::Tls},
+    error::{Error, Fault, Result, with_causes, within},
+    format::{Binding, Encoder, Format, decode},
+    message::Message,
+};
+
+/// A receiver cannot switch a pipeline off for days by mistake.
+const LONGEST_RETRY_AFTER: u64 = 3600;
+/// An answer is read this far so that its connection can be used again.
+const ANSWER_BYTES: usize = 64 << 10;
+
+#[derive(Clone)]
+struct Webhook(Arc<Config>);
+
+struct Config {
+    url: Url,
+    method: Method,
+    headers: HeaderMap,
+    timeout: Duration,
+    concurrency: usize,
+    /// The secret as Standard Webhooks reads it, and as pg_tide does.
+    keys: Option<(Key, Key)>,
+    tls: Tls,
+    guard: Guard,
+    encoder: Encoder,
+}
+
+pub fn configure(
+    settings: &mut Settings,
+    encoder: Encoder,
+    host: &Host,
+) -> Result<Box<dyn Destination>> {
+    let url = Url::parse(
+        settings
+            .required("url", "https://example.com/hooks")?
+            .trim(),
+    );
+    let url = url
+        .ok()
+        .filter(|url| matches!(url.scheme(), "http" | "https"));
+    let url =
+        url.ok_or_else(|| settings.invalid("url", "a URL that begins http:// or https://"))?;
+    let guard = Guard {
+        allow_link_local: host.allow_link_local,
+    };
+    guard.check_url(&url)?;
+
+    let methods = [
+        ("POST", &Method::POST),
+        ("PUT", &Method::PUT),
+        ("PATCH", &Method::PATCH),
+    ];
+    let method = settings.choice("method", &methods)?.cloned();
+    let headers = settings.pairs("headers")?;
+    let headers: Option<HeaderMap> = headers.iter().map(|(a, b)| parse_header(a, b)).collect();
+    let headers =
+        headers.ok_or_else(|| settings.invalid("headers", "names and values that HTTP allows"))?;
+    let keys = settings.text("signing_secret")?.map(|secret| {
+        let keys = Key::standard(&secret).zip(Key::plain(&secret));
+        keys.ok_or_else(|| settings.invalid("signing_secret", SECRET_FORM))
+    });
+    let timeout = settings.number("timeout_ms", 1..=600_000)?;
+    let tls = Tls::for_url(settings, host, &url, "https")?;
+    Ok(Box::new(Webhook(Arc::new(Config {
+        url,
+        method: method.unwrap_or(Method::POST),
+        headers,
+        timeout: Duration::from_millis(timeout.unwrap_or(30_000)),
+        concurrency: settings.number("concurrency", 1..=256)?.unwrap_or(16),
+        keys: keys.transpose()?,
+        tls,
+        guard,
+        encoder,
+    }))))
+}
+
+fn parse_header(name: &str, value: &str) -> Option<(HeaderName, HeaderValue)> {
+    // As bytes, since HTTP carries UTF-8 although it does not define it.
+    let value = HeaderValue::from_bytes(value.as_bytes());
+    name.parse().ok().zip(value.ok())
+}
+
+#[async_trait]
+impl Destination for Webhook {
+    /// Without the path and the query, which are often the secret.
+    fn describe(&self) -> String {
+        self.0.url.origin().ascii_serialization()
+    }
+
+    fn flow(&self) -> Flow {
+        let is_batched = self.0.encoder.format == Format::PgTide;
+        Flow {
+            order: Order::Parallel,
+            max_batch: if is_batched { usize::MAX } else { 1 },
+            max_batches_in_flight: self.0.concurrency,
+            deadline: self.0.timeout + Duration::from_secs(5),
+        }
+    }
+
+    async fn connect(&self) -> Result<Box<dyn Sink>> {
+        let config = self.0.clone();
+        let mut client = Client::builder()
+            .user_agent(concat!("pg-tide/", env!("CARGO_PKG_VERSION")))
+            // Following one would turn the POST into a GET that looks delivered.
+            .redirect(redirect::Policy::none())
+            .timeout(config.timeout)
+            .dns_resolver(config.guard);
+        let unusable = |error: reqwest::Error| {
+            let message = format!("cannot set up HTTPS: {}", with_causes(&error));
+            Error::config(message, "check tls_ca_file, tls_cert_file and tls_key_file")
+        };
+        if let Some(pem) = config.tls.authority_pem()? {
+            let authorities = Certificate::from_pem_bundle(pem.as_bytes());
+            client = client.tls_certs_only(authorities.map_err(unusable)?);
+        } else if config.url.scheme() == "http" {
+            // Plain HTTP must work in an image that has no certificate authorities.
+            client = client.tls_certs_only([]);
+        }
+        if let Some((certificate, key)) = config.tls.identity_pem()? {
+            let identity = Identity::from_pem(&[certificate, key].join(&b'\n'));
+            client = client.identity(identity.map_err(unusable)?);
+        }
+        if matches!(
+            config.url.host_str(),
+            Some("localhost" | "127.0.0.1" | "[::1]")
+        ) {
+            client = client.no_proxy();
+        }
+        let client = client.build().map_err(unusable)?;
+        Ok(Box::new(WebhookSink { client, config }))
+    }
+
+    /// HTTP has no request that is sure to change nothing, so this only connects.
+    async fn probe(&self) -> Result<()> {
+        let Config { url, guard, .. } = &*self.0;
+        let name = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
+        within(self.0.timeout, "connecting", async {
+            let port = url.port_or_known_default().unwrap_or_default();
+            let addresses = guard.look_up(name, port).await?;
+            let connected = tokio::net::TcpStream::connect(&addresses[..]).await;
+            let unreachable = |error| format!("cannot reach {}: {error}", self.describe());
+            connected
+                .map(drop)
+                .map_err(|e| Error::outage(unreachable(e)))
+        })
+        .await
+    }
+}
+
+struct WebhookSink {
+    client: Client,
+    config: Arc<Config>,
+}
+
+impl Config {
+    fn request(&self, batch: &[Message]) -> Result<(HeaderMap, Bytes)> {
+        let mut headers = HeaderMap::new();
+        let mut set = |name: &str, value: &str| {
+            let (name, value) = parse_header(name, value).ok_or_else(|| {
+                Error::rejected(format!(
+                    "HTTP does not allow the name or value of header {name:?}"
+                ))
+                .with_fix("use the format pg_tide, which carries headers in the body")
+            })?;
+            headers.insert(name, value);
+            Ok(())
+        };
+        let record = |message| self.encoder.record(message, Binding::Http);
+        let records: Vec<_> = batch.iter().map(record).collect();
+        let full_id = |message: &Message| {
+            let source = message.header("event_source");
+            decode::qualified_id(source.as_deref(), &self.encoder.event_id(message))
+        };
+        let ids: Vec<String> = batch.iter().map(full_id).collect();
+        let (id, body) = match (&records[..], self.encoder.format) {
+            ([record], format) if format != Format::PgTide => {
+                for (name, value) in &record.headers {
+                    if !belongs_to_request(&name.to_lowercase()) && !decode::describes_body(name) {
+                        set(name, value)?;
+                    }
+                }
+                set("idempotency-key", &record.event_id)?;
+                (ids[0].clone(), record.body.clone())
+            }
+            _ => {
+                let id = match &ids[..] {
+                    [id] if !id.contains(char::is_control) => id.clone(),
+                    _ => format!("batch_{}", hex::encode(Sha256::digest(ids.join("\0")))),
+                };
+                set("idempotency-key", &id)?;
+                let bodies: Vec<&[u8]> = records.iter().map(|record| &record.body[..]).collect();
+                (id, [b"[", &bodies.join(&b',')[..], b"]"].concat().into())
+            }
+        };
+        // A receiver drops the spaces around a value before it checks the signature.
+        let (id, timestamp) = (id.trim_matches([' ', '\t']), unix_time().to_string());
+        set("content-type", "application/json")?;
+        set("webhook-id", id)?;
+        set("webhook-timestamp", &timestamp)?;
+        if let Some((standard, plain)) = &self.keys {
+            set(
+                "webhook-signature",
+                &standard.sign_standard(id, &timestamp, &body),
+            )?;
+            if self.encoder.format == Format::PgTide {
+                set(PG_TIDE_HEADER, &plain.sign_body(&body))?;
+            }
+        }
+        headers.extend(self.headers.clone());
+        Ok((headers, body))
+    }
+}
+
+#[async_trait]
+impl Sink for WebhookSink {
+    async fn send(&mut self, batch: &[Message]) -> Acks {
+        let config = &self.config;
+        let request = config.request(batch).map(|(headers, body)| {
+            let request = self
+                .client
+                .request(config.method.clone(), config.url.clone());
+            request.headers(headers).body(body)
+        });
+        let count = batch.len();
+        Box::pin(async move {
+            let outcome = async {
+                let answer = request?.send().await.map_err(|error| {
+                    let cause = with_causes(&error.without_url());
+                    Error::outage(format!("the webhook did not answer: {cause}"))
+                })?;
+                judge(answer).await
+            };
+            let outcome = outcome.await.map_err(|error| match error.fault() {
+                Fault::Message if count > 1 => error.with_fault(Fault::Batch),
+                _ => error,
+            });
+            vec![outcome; count]
+        })
+    }
+}
+
+async fn judge(mut answer: Response) -> Result<()> {
+    let mut body = Vec::new();
+    while body.len() < ANSWER_BYTES
+        && let Ok(Some(chunk)) = answer.chunk().await
+    {
+        body.extend_from_slice(&chunk);
+    }
+    let status = answer.status();
+    if status.is_success() {
+        return Ok(());
+    }
+    let said = format!("the webhook answered {status}");
+    let error = match status.as_u16() {
+        400 | 413 | 422 | 431 => {
+            let excerpt = String::from_utf8_lossy(&body[..body.len().min(300)]);
+            return Err(Error::rejected(match excerpt.trim() {
+                "" => said,
+                excerpt => format!("{said}: {excerpt}"),
+            }));
+        }
+        300..400 => {
+            Error::outage(said).with_fix("redirects are not followed: set url to the final address")
+        }
+        401 | 403 => Error::outage(said).with_fix("check signing_secret and headers"),
+        _ if status == StatusCode::NOT_FOUND => Error::outage(said).with_fix("check url"),
+        _ => Error::outage(said),
+    };
+    let asked = first_of(answer.headers(), &[header::RETRY_AFTER.as_str()]);
+    Err(
+        match asked.and_then(|text| retry_after(text, unix_time())) {
+            Some(delay) => error.with_retry_after(delay),
+            None => error,
+        },
+    )
+}
+
+/// A number of seconds, or a date.
+fn retry_after(text: &str, now: i64) -> Option<Duration> {
+    let until = || {
+        let date = jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(text);
+        u64::try_from(date.ok()?.as_second() - now).ok()
+    };
+    let seconds = text.trim().parse().ok().or_else(until)?;
+    Some(Duration::from_secs(seconds.min(LONGEST_RETRY_AFTER)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn retry_after_is_seconds_or_a_date_and_is_capped() {
+        let seconds = |text| retry_after(text, 1_700_000_000).map(|delay| delay.as_secs());
+        assert_eq!(seconds("7"), Some(7));
+        assert_eq!(seconds("Tue, 14 Nov 2023 22:14:20 GMT"), Some(60));
+        assert_eq!(seconds("18446744073709551615"), Some(3600));
+        assert_eq!(seconds("Tue, 14 Nov 2023 22:00:00 GMT"), None);
+        assert_eq!(seconds("soon"), None);
+    }
+}
