@@ -1,0 +1,71 @@
+//! A database that has been copied, or taken back in time.
+
+use std::process::Command;
+
+use super::steps::*;
+use crate::support::{Database, Output, Postgres, Relay, scratch};
+
+/// Delivers these, checkpoints them, and returns the last id.
+async fn deliver(db: &Database, payloads: std::ops::RangeInclusive<i64>) -> i64 {
+    let relay = Relay::start(db).await;
+    let mut last_id = 0;
+    for payload in payloads {
+        last_id = publish(db, payload).await;
+    }
+    until_checkpointed(db).await;
+    assert!(relay.terminate().await.success());
+    last_id
+}
+
+/// The copy was taken with message 1 delivered and 2 waiting. The original went on to `used_id`.
+async fn assert_copy_goes_on(copy: &Database, used_id: i64) {
+    let relay = Relay::start(copy).await;
+    relay.ready().await;
+    let id = publish(copy, 100).await;
+    assert!(id > used_id, "id {id} was used before");
+    assert_eq!(payloads(&relay, 2).await, [2, 100]);
+    assert_eq!(repairs(copy).await, 1);
+}
+
+async fn run(command: &mut Command) {
+    let output = Output::of(command).await;
+    assert!(output.status.success(), "{}", output.stderr);
+}
+
+#[tokio::test]
+async fn after_pg_dump_into_a_new_server_nothing_is_lost_and_no_id_is_reused() {
+    // Only the default version is sure to have pg_dump, which refuses a newer server.
+    let original = orders_to_stdout(Postgres::start_default().await.database().await).await;
+    deliver(&original, 1..=1).await;
+    publish(&original, 2).await;
+    let folder = scratch();
+    let dump = folder.path().join("dump.sql");
+    let mut pg_dump = Command::new(original.postgres.bin("pg_dump"));
+    run(pg_dump.env_clear().arg("-f").arg(&dump).arg(original.url())).await;
+    let used_id = deliver(&original, 3..=5).await;
+
+    let copy = Postgres::start().await.empty_database().await;
+    let mut psql = Command::new(original.postgres.bin("psql"));
+    psql.env_clear().args(["-X", "-v", "ON_ERROR_STOP=1", "-f"]);
+    run(psql.arg(&dump).arg(copy.url())).await;
+    assert_copy_goes_on(&copy, used_id).await;
+}
+
+#[tokio::test]
+async fn after_a_restore_to_a_point_in_time_nothing_is_lost_and_no_id_is_reused() {
+    let original = orders_to_stdout(Postgres::start().await.database().await).await;
+    deliver(&original, 1..=1).await;
+    publish(&original, 2).await;
+    let target = [
+        "recovery_target_name = 'then'",
+        "recovery_target_action = 'promote'",
+    ];
+    let copy = original.on(&original.postgres.standby_with(&target).await);
+    let point = "select pg_create_restore_point('then')";
+    original.postgres.sql(point).await;
+    // More than the 32 ids that a sequence writes to the WAL in advance.
+    let used_id = deliver(&original, 3..=50).await;
+
+    copy.until("select not pg_is_in_recovery()").await;
+    assert_copy_goes_on(&copy, used_id).await;
+}

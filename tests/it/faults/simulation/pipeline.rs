@@ -1,0 +1,251 @@
+//! What surrounds the production `Delivery`: pages, checkpoints and dead letters.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use pg_tide::{
+    backend::Order,
+    error::{Error, Result},
+    ledger::{
+        live::{Cursor, Live},
+        reader::{Item, Page, Pages, Reader, Row},
+    },
+    message::{Content, Message, MessageId, OutboxId, Position, Timestamp},
+    pipeline::{
+        Backoff, Controls,
+        forward::{Checkpoint, DeadLetter, Delivery, Parcel, Policy, Progress},
+    },
+};
+use tokio_util::sync::CancellationToken;
+
+use super::{
+    database::{Connection, State, outbox_id},
+    one_in,
+    run::Bug,
+    sink::{Broker, fingerprint},
+};
+use crate::faults::checker::Receiver;
+
+pub struct Pipeline {
+    pub number: usize,
+    pub outbox: usize,
+    pub broker: Broker,
+    policy: Policy,
+    /// Each with whether a retry has been asked for.
+    pub dead_letters: Mutex<Vec<(Message, bool)>>,
+}
+
+impl Pipeline {
+    pub fn random(number: usize, outbox: usize) -> Arc<Self> {
+        let orders = [
+            Order::Total,
+            Order::Guarded,
+            Order::InOrder,
+            Order::Parallel,
+        ];
+        Arc::new(Self {
+            number,
+            outbox,
+            broker: Broker {
+                order: fastrand::choice(orders).unwrap(),
+                far: Arc::default(),
+            },
+            policy: Policy {
+                batch_size: fastrand::usize(1..8),
+                strict: one_in(3),
+                wait_visible: one_in(5),
+                ..Policy::default()
+            },
+            dead_letters: Mutex::default(),
+        })
+    }
+
+    pub fn receiver(&self) -> Receiver {
+        let letters = self.dead_letters.lock();
+        Receiver {
+            name: format!("pipeline {} ({:?})", self.number, self.broker.order),
+            arrivals: self.broker.far.lock().arrivals.clone(),
+            dead_letters: letters.iter().map(|(m, _)| fingerprint(m)).collect(),
+            is_inbox: false,
+            is_strict: self.policy.strict || self.broker.order == Order::Total,
+        }
+    }
+
+    /// `lock` is cancelled once the server has given the pipeline's lock away.
+    pub async fn run(
+        self: Arc<Self>,
+        connection: Connection,
+        live: Live,
+        lock: CancellationToken,
+        controls: Controls,
+    ) {
+        let mut backoff = Backoff::default();
+        while !controls.stop.is_cancelled() {
+            let ended = async {
+                let (stored, cursor) = self.begin(&connection, &lock).await?;
+                let table = Table(connection.clone(), cursor.epoch);
+                let delivery = Delivery {
+                    destination: &self.broker,
+                    policy: &self.policy,
+                    progress: &stored,
+                    controls: &controls,
+                    from: cursor.position,
+                };
+                let reader = Reader::new(table, &live, &cursor);
+                delivery.run(reader, &mut backoff).await
+            };
+            match ended.await {
+                Ok(()) if controls.stop.is_cancelled() => {}
+                Ok(()) => connection.database.note("a reader started again"),
+                Err(error) => drop(controls.pause(&error, &mut backoff).await),
+            }
+        }
+    }
+
+    async fn begin<'a>(
+        &'a self,
+        connection: &'a Connection,
+        lock: &CancellationToken,
+    ) -> Result<(Stored<'a>, Cursor)> {
+        let raise = |state: &mut State| {
+            if lock.is_cancelled() {
+                return Err(Error::outage("the control connection has ended"));
+            }
+            let progress = &mut state.write().progress[self.number];
+            progress.epoch += 1;
+            Ok(*progress)
+        };
+        let progress = connection.call(raise).await?;
+        let cursor = Cursor {
+            outbox: outbox_id(self.outbox),
+            outbox_name: self.outbox.to_string(),
+            position: progress.position,
+            epoch: connection.call(|state| Ok(state.tables.epoch)).await?,
+            wait_visible: self.policy.wait_visible,
+        };
+        let stored = Stored {
+            pipeline: self,
+            connection,
+            epoch: progress.epoch,
+        };
+        Ok((stored, cursor))
+    }
+}
+
+/// With the epoch in which its reader began.
+#[derive(Clone)]
+struct Table(Connection, i64);
+
+impl Pages for Table {
+    async fn read(&self, outbox: OutboxId, after: Position, replicated: bool) -> Result<Page> {
+        let Self(connection, first_epoch) = self;
+        let read = |state: &mut State| {
+            let last_batch = match replicated && connection.database.has_standby {
+                true => state.tables.replicated_batch,
+                false => i64::MAX,
+            };
+            let listed = state.ledger[outbox.0 as usize].iter().zip(1..);
+            let page = listed.skip(after.0 as usize).take(fastrand::usize(1..16));
+            let page = page.filter(|(listing, _)| listing.batch <= last_batch);
+            let rows = page.map(|(listing, position)| {
+                let row = &state.rows[&listing.id];
+                let mut message = Message {
+                    id: MessageId(listing.id),
+                    position: Position(position),
+                    lsn: listing.lsn,
+                    created_at: Timestamp(0),
+                    committed_at: Timestamp(0),
+                    content: Content::default(),
+                };
+                if row.is_visible {
+                    message.content = Content::new(row.headers.as_ref(), row.payload.as_ref());
+                    return Row::Item(Item::Message(message));
+                }
+                connection.database.note("a reader met an invisible row");
+                match connection.has(Bug::SkipInvisible) {
+                    true => Row::Item(Item::Gone(message)),
+                    false => Row::Invisible,
+                }
+            });
+            Ok(rows.collect())
+        };
+        let rows = connection.call(read).await?;
+        let epoch = match connection.has(Bug::KeepCursor) {
+            true => *first_epoch,
+            false => connection.call(|state| Ok(state.tables.epoch)).await?,
+        };
+        let floor = Position(0);
+        Ok(Page { rows, epoch, floor })
+    }
+}
+
+struct Stored<'a> {
+    pipeline: &'a Pipeline,
+    connection: &'a Connection,
+    epoch: i64,
+}
+
+impl Stored<'_> {
+    async fn with_dead_letters<T>(
+        &self,
+        run: impl FnOnce(&mut Vec<(Message, bool)>) -> T,
+    ) -> Result<T> {
+        let run = |_: &mut State| Ok(run(&mut self.pipeline.dead_letters.lock()));
+        self.connection.call(run).await
+    }
+}
+
+impl Progress for Stored<'_> {
+    async fn checkpoint(&self, mut position: Position) -> Result<Checkpoint> {
+        let (pipeline, connection) = (self.pipeline, self.connection);
+        let store = |state: &mut State| {
+            let head = Position(state.tables.heads[pipeline.outbox] as i64);
+            if state.tables.progress[pipeline.number].epoch != self.epoch {
+                connection.database.note("a checkpoint was fenced");
+                return Ok(Checkpoint::Fenced);
+            } else if one_in(20) {
+                return Ok(Checkpoint::Busy);
+            } else if connection.has(Bug::CheckpointEarly) {
+                position = position.max(pipeline.broker.far.lock().last_sent.min(head));
+            }
+            let is_planted = connection.database.bug.is_some();
+            assert!(position <= head || is_planted, "ahead of the ledger");
+            state.write().progress[pipeline.number].position = position.min(head);
+            Ok(Checkpoint::Stored)
+        };
+        connection.call(store).await
+    }
+
+    async fn bury(&self, new: &[DeadLetter]) -> Result<()> {
+        let bury = |letters: &mut Vec<(Message, bool)>| {
+            for DeadLetter { message, .. } in new {
+                if !letters.iter().any(|(known, _)| known.id == message.id) {
+                    letters.push((message.clone(), false));
+                }
+            }
+        };
+        self.with_dead_letters(bury).await
+    }
+
+    async fn retries(&self) -> Result<Vec<Parcel>> {
+        let load = |letters: &mut Vec<(Message, bool)>| {
+            let wanted = letters.iter().filter(|(_, is_wanted)| *is_wanted);
+            let parcels = wanted.map(|(message, _)| Parcel {
+                message: message.clone(),
+                dead_letter: Some(message.id.0),
+            });
+            parcels.collect()
+        };
+        self.with_dead_letters(load).await
+    }
+
+    async fn resolve(&self, ids: &[i64]) -> Result<()> {
+        self.connection.database.note("a dead letter was retried");
+        let resolve = |letters: &mut Vec<(Message, bool)>| {
+            for (message, is_wanted) in letters {
+                *is_wanted &= !ids.contains(&message.id.0);
+            }
+        };
+        self.with_dead_letters(resolve).await
+    }
+}
