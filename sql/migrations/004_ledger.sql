@@ -62,8 +62,12 @@ FROM pg_catalog.pg_locks
 WHERE locktype = 'advisory' AND objsubid = 2 AND granted
   AND database = (SELECT oid FROM pg_catalog.pg_database WHERE datname = current_database());
 
-CREATE FUNCTION tide._sequencer_is_running() RETURNS boolean LANGUAGE sql
-RETURN EXISTS (SELECT FROM tide.advisory_locks WHERE class = tide._lock_class() AND key = 1);
+-- In PL/pgSQL, which keeps its plan: every poll that reaches the head asks.
+CREATE FUNCTION tide._sequencer_is_running() RETURNS boolean
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN EXISTS (SELECT FROM tide.advisory_locks WHERE class = tide._lock_class() AND key = 1);
+END $$;
 
 -- Slots belong to the cluster, so the name holds the database's oid.
 CREATE FUNCTION tide.slot_name() RETURNS name LANGUAGE sql STABLE
