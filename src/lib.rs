@@ -9,6 +9,7 @@ pub mod format;
 pub mod ledger;
 pub mod message;
 pub mod observe;
+pub mod operate;
 pub mod pg;
 pub mod pipeline;
 pub mod text;

@@ -4,7 +4,7 @@ use std::{
     io::IsTerminal,
     net::{IpAddr, SocketAddr},
     path::PathBuf,
-    time::Duration,
+    time::{Duration, SystemTime},
 };
 
 use clap::{ValueEnum, builder::BoolishValueParser};
@@ -12,7 +12,8 @@ use tracing_subscriber::EnvFilter;
 
 use crate::{
     backend::{Host, Secrets},
-    error::{Error, Result},
+    error::Result,
+    message::Timestamp,
     pg::{Connection, PasswordSource, Pool, Target, migrate},
     pipeline::Context,
     text,
@@ -112,6 +113,7 @@ pub struct Global {
         global = true,
         env = "PG_TIDE_LOG_LEVEL",
         default_value = "info",
+        value_parser = log_filter,
         value_name = "LEVEL"
     )]
     pub log_level: String,
@@ -121,6 +123,7 @@ pub struct Global {
         global = true,
         env = "PG_TIDE_LOG_FORMAT",
         default_value = "text",
+        ignore_case = true,
         value_name = "FORMAT"
     )]
     pub log_format: Style,
@@ -130,9 +133,13 @@ pub struct Global {
         global = true,
         env = "PG_TIDE_OUTPUT",
         default_value = "text",
+        ignore_case = true,
         value_name = "FORMAT"
     )]
     pub output: Style,
+    /// A TOML file with any of these options; flags and variables win over it
+    #[arg(long, global = true, env = "PG_TIDE_CONFIG", value_name = "FILE")]
+    pub config: Option<PathBuf>,
 }
 
 pub fn duration(text: &str) -> Result<Duration, humantime::DurationError> {
@@ -140,21 +147,38 @@ pub fn duration(text: &str) -> Result<Duration, humantime::DurationError> {
     seconds.or_else(|_| humantime::parse_duration(text))
 }
 
-impl Global {
-    pub fn start_logging(&self) -> Result<()> {
-        let level = self.log_level.trim().to_lowercase();
+/// A time ago, or a date and time that says its offset: without one it could mean two things.
+pub fn moment(text: &str) -> Result<SystemTime, &'static str> {
+    let text = text.trim();
+    let ago = humantime::parse_duration(text.trim_end_matches("ago").trim_end()).ok();
+    let time = ago.map(|ago| {
+        SystemTime::now()
+            .checked_sub(ago)
+            .unwrap_or(SystemTime::UNIX_EPOCH)
+    });
+    let time = time.or_else(|| {
+        text.parse::<jiff::Timestamp>()
+            .ok()
+            .map(|time| Timestamp(time.as_microsecond()).into())
+    });
+    time.map(|time| time.max(SystemTime::UNIX_EPOCH)).ok_or(
+        "expected a time ago such as 90m, or one with its offset such as 2025-01-31T12:00:00Z",
+    )
+}
+
+fn log_filter(level: &str) -> Result<String, &'static str> {
+    let level = level.trim().to_lowercase();
+    match level.as_str() {
         // Libraries log what we report ourselves, and at lower levels they log credentials.
-        let filter = match level.as_str() {
-            "off" | "error" | "warn" | "info" | "debug" | "trace" => {
-                EnvFilter::try_new(format!("pg_tide={level}")).ok()
-            }
-            filter if filter.contains('=') => EnvFilter::try_new(filter).ok(),
-            _ => None,
-        };
-        let filter = filter.ok_or_else(|| {
-            let fix = "set --log-level to error, warn, info, debug or trace";
-            Error::config(format!("{level:?} is not a log level"), fix)
-        })?;
+        "off" | "error" | "warn" | "info" | "debug" | "trace" => Ok(format!("pg_tide={level}")),
+        filter if filter.contains('=') && EnvFilter::try_new(filter).is_ok() => Ok(level),
+        _ => Err("it is not a log level"),
+    }
+}
+
+impl Global {
+    pub fn start_logging(&self) {
+        let filter = EnvFilter::new(&self.log_level);
         let wants_colour = std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
         let logs = tracing_subscriber::fmt()
             .with_env_filter(filter)
@@ -166,7 +190,6 @@ impl Global {
             Style::Json => logs.json().flatten_event(true).init(),
             Style::Text => logs.init(),
         }
-        Ok(())
     }
 
     pub fn target(&self) -> Result<Target> {

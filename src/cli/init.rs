@@ -3,13 +3,7 @@
 use serde_json::json;
 
 use super::{Global, global::Style, output, stream::stop_signal};
-use crate::{
-    error::{Error, Result},
-    ledger::slot::{self, Claim},
-    pg::migrate,
-    pipeline::relay::identity,
-    wal::Session,
-};
+use crate::{error::Result, ledger::slot, operate::slot::ensure, pg::migrate, wal::Session};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -34,14 +28,7 @@ pub async fn run(global: &Global, args: Args) -> Result<()> {
     // A running relay holds the lock and looks after the slot itself.
     let mut repaired = None;
     if slot::try_lock(&connection).await? {
-        let (owner, interrupted) = (identity(), stop_signal()?);
-        let taking = Claim::take(&target, &connection, &owner);
-        let Some(claim) = interrupted.run_until_cancelled(taking).await else {
-            slot::abandon(&connection).await?;
-            let error = Error::outage("interrupted before the slot was made");
-            return Err(error.with_fix("run `pg-tide init` again"));
-        };
-        repaired = claim?.repaired;
+        repaired = ensure(&target, &connection, &stop_signal()?).await?;
     }
 
     let sql = "SELECT tide.slot_name()::text";

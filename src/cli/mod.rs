@@ -1,23 +1,41 @@
 //! The command line: a file for each subcommand, and no logic.
 
+mod config;
+mod confirm;
 mod demo;
+mod dlq;
+mod doctor;
 mod global;
 mod init;
 mod offsets;
 mod output;
+mod replay;
 mod slot;
+mod status;
 mod stream;
+mod tail;
+mod uninstall;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 pub use global::Global;
 
 use crate::error::{Error, Result};
 
+macro_rules! examples {
+    ($($line:literal),+ $(,)?) => { concat!("Examples:", $("\n  ", $line),+) };
+}
+use examples;
+
 /// A transactional outbox and inbox for PostgreSQL
 #[derive(Parser)]
-#[command(name = "pg-tide", version)]
+#[command(name = "pg-tide", version, after_help = examples!(
+    "pg-tide demo",
+    "export DATABASE_URL=postgres://app@localhost/shop",
+    "pg-tide init && pg-tide stream",
+    "pg-tide status",
+))]
 struct Cli {
     #[command(flatten)]
     global: Global,
@@ -28,21 +46,44 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Install or upgrade the schema, the publication and the slot
+    #[command(after_help = examples!("pg-tide init", "pg-tide init --print > tide.sql"))]
     Init(init::Args),
     /// Run the relay (the default)
-    #[command(visible_alias = "run")]
+    #[command(visible_alias = "run", after_help = examples!(
+        "pg-tide stream",
+        "pg-tide stream --config /etc/pg-tide/pg-tide.toml",
+    ))]
     Stream,
-    /// Show the replication slot
-    Slot,
-    /// Show how far each pipeline and consumer group has come
+    /// Show what is stuck, why, and what to do
+    Status(status::Args),
+    /// Check the server, the slot, the relay and each pipeline
+    Doctor(doctor::Args),
+    /// Follow an outbox's messages, with no slot and no offset
+    Tail(tail::Args),
+    /// Send retained messages through a pipeline's sink again
+    Replay(replay::Args),
+    /// List, show, retry or resolve dead letters
+    Dlq(dlq::Args),
+    /// Show or move how far each pipeline and consumer group has come
     Offsets(offsets::Args),
+    /// Show, repair or drop the replication slot
+    Slot(slot::Args),
     /// Watch orders flow through a throwaway PostgreSQL
+    #[command(after_help = examples!("pg-tide demo"))]
     Demo(demo::Args),
+    /// Print a shell's completion script
+    #[command(after_help = examples!(
+        "source <(pg-tide completions bash)",
+        "pg-tide completions fish > ~/.config/fish/completions/pg-tide.fish",
+    ))]
+    Completions { shell: clap_complete::Shell },
+    /// Remove the schema, its triggers, the publication and the slot
+    Uninstall(uninstall::Args),
 }
 
 pub fn main() -> ExitCode {
-    let Cli { global, command } = Cli::parse();
-    let outcome = global.start_logging().and_then(|()| {
+    let outcome = config::parse().and_then(|Cli { global, command }| {
+        global.start_logging();
         let runtime = runtime()?;
         let outcome = runtime.block_on(run(&global, command.unwrap_or(Command::Stream)));
         // A read from standard input cannot be cancelled, and must not keep the process alive.
@@ -72,8 +113,20 @@ async fn run(global: &Global, command: Command) -> Result<()> {
     match command {
         Command::Init(args) => init::run(global, args).await,
         Command::Stream => stream::run(global).await,
-        Command::Slot => slot::run(global).await,
+        Command::Status(args) => status::run(global, args).await,
+        Command::Doctor(args) => doctor::run(global, args).await,
+        Command::Tail(args) => tail::run(global, args).await,
+        Command::Replay(args) => replay::run(global, args).await,
+        Command::Dlq(args) => dlq::run(global, args).await,
         Command::Offsets(args) => offsets::run(global, args).await,
+        Command::Slot(args) => slot::run(global, args).await,
         Command::Demo(args) => demo::run(global, args).await,
+        Command::Uninstall(args) => uninstall::run(global, args).await,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "pg-tide", &mut script);
+            output::print(String::from_utf8_lossy(&script).trim_end());
+            Ok(())
+        }
     }
 }

@@ -7,6 +7,7 @@ use super::Global;
 use crate::{
     error::{Error, Result},
     observe::{self, Board, Exporter},
+    operate::page,
     pipeline::relay::Relay,
 };
 
@@ -15,8 +16,14 @@ pub async fn run(global: &Global) -> Result<()> {
     let context = global.context()?;
     let board = Board::default();
     let group = context.relay_group.clone();
-    let exporter = Exporter::install(board.clone(), context.pool.clone(), group)?;
-    observe::serve(global.metrics_addr, exporter).await?;
+    let exporter = Exporter::install(board.clone(), context.pool.clone(), group.clone())?;
+    let page = page::routes(context.clone(), board.clone());
+    observe::serve(global.metrics_addr, exporter, page).await?;
+    tokio::spawn(observe::record_activity(
+        board.clone(),
+        context.pool.clone(),
+        group,
+    ));
     let relay = Relay {
         context,
         board,

@@ -4,6 +4,7 @@ FROM (
     SELECT gauge.name, l.pipeline_name AS pipeline, l.direction, gauge.value
     FROM tide.relay_pipeline_lag l,
     LATERAL (VALUES
+        ('pipeline_enabled', l.enabled::integer),
         ('consumer_lag', l.lag),
         ('consumer_lag_seconds', l.lag_seconds),
         ('dlq_depth', (SELECT count(*) FROM tide.dead_letters d

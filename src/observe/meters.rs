@@ -1,13 +1,14 @@
 //! Prometheus metrics.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use metrics::{
-    Counter, Histogram, counter, describe_counter, describe_histogram, gauge, histogram,
+    Counter, Histogram, counter, describe_counter, describe_gauge, describe_histogram, gauge,
+    histogram,
 };
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 
-use super::Board;
+use super::{Activity, Board};
 use crate::{
     error::{Error, Result, within},
     pg::Pool,
@@ -31,6 +32,21 @@ const COUNTERS: &[(&str, &str)] = &[
     ("pg_tide_relay_messages_recovered_total", "Messages found in the table and not in the WAL"),
 ];
 
+#[rustfmt::skip]
+const GAUGES: &[(&str, &str)] = &[
+    ("pg_tide_relay_ready", "1 while /readyz answers 200"),
+    ("pg_tide_relay_sequencer", "1 on the relay that holds the sequencer's lock"),
+    ("pg_tide_relay_pipeline_healthy", "0 while the pipeline is retrying, blocked or misconfigured"),
+    ("pg_tide_relay_pipeline_enabled", "0 for a pipeline that has been disabled"),
+    ("pg_tide_relay_consumer_lag", "Committed messages that the pipeline has not finished"),
+    ("pg_tide_relay_consumer_lag_seconds", "The age of the oldest of those"),
+    ("pg_tide_relay_dlq_depth", "Unresolved dead letters"),
+    ("pg_tide_relay_slot_streaming", "1 while the slot is being read"),
+    ("pg_tide_relay_slot_retained_bytes", "WAL that the slot keeps"),
+    ("pg_tide_relay_slot_lag_bytes", "WAL that the slot has not confirmed"),
+    ("pg_tide_relay_slot_headroom_bytes", "WAL that can be written before the slot is invalidated"),
+];
+
 /// One pipeline's counters, looked up once.
 #[derive(Clone)]
 pub struct Meters {
@@ -41,19 +57,26 @@ pub struct Meters {
     pub dead_letters: Counter,
     pub generated_ids: Counter,
     pub latency: Histogram,
+    /// Fed through `published` and `latency`.
+    pub activity: Arc<Activity>,
 }
 
 impl Meters {
     pub fn new(pipeline: &str, direction: &str) -> Self {
         let labels = labels(pipeline, direction);
+        let activity = Activity::new(
+            counter!("pg_tide_relay_messages_published_total", &labels),
+            histogram!("pg_tide_relay_delivery_latency_seconds", &labels),
+        );
         Self {
             consumed: counter!("pg_tide_relay_messages_consumed_total", &labels),
-            published: counter!("pg_tide_relay_messages_published_total", &labels),
+            published: Counter::from_arc(activity.clone()),
             errors: counter!("pg_tide_relay_publish_errors_total", &labels),
             dedup_skipped: counter!("pg_tide_relay_dedup_skipped_total", &labels),
             dead_letters: counter!("pg_tide_relay_dead_letters_total", &labels),
             generated_ids: counter!("pg_tide_relay_generated_ids_total", &labels),
-            latency: histogram!("pg_tide_relay_delivery_latency_seconds", &labels),
+            latency: Histogram::from_arc(activity.clone()),
+            activity,
         }
     }
 }
@@ -118,6 +141,9 @@ impl Exporter {
 
         let gauges = PrometheusBuilder::new().build_recorder();
         metrics::with_local_recorder(&gauges, || {
+            for (name, help) in GAUGES {
+                describe_gauge!(*name, *help);
+            }
             let one_if = |condition: bool| f64::from(u8::from(condition));
             gauge!("pg_tide_relay_ready").set(one_if(self.board.unready().is_none()));
             gauge!("pg_tide_relay_sequencer").set(one_if(self.board.is_sequencer()));

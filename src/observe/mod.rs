@@ -1,9 +1,11 @@
 //! What operators see: health, metrics and their HTTP routes.
 
+mod activity;
 mod health;
 mod meters;
 mod server;
 
+pub use activity::{Activity, record_activity};
 pub use health::{Board, Health, Report, State};
 pub use meters::{Exporter, Meters};
 pub use server::serve;

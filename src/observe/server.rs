@@ -16,7 +16,7 @@ use super::Exporter;
 use crate::error::{Error, Result};
 
 /// Binds the address, and serves it in the background for as long as the process lives.
-pub async fn serve(address: SocketAddr, exporter: Exporter) -> Result<()> {
+pub async fn serve(address: SocketAddr, exporter: Exporter, page: Router) -> Result<()> {
     let listener = TcpListener::bind(address).await.map_err(|error| {
         Error::config(
             format!("cannot serve metrics on {address}: {error}"),
@@ -31,7 +31,8 @@ pub async fn serve(address: SocketAddr, exporter: Exporter) -> Result<()> {
         .route("/livez", get("ok\n"))
         .route("/readyz", get(ready))
         .route("/health", get(ready))
-        .with_state(exporter);
+        .with_state(exporter)
+        .merge(page);
     tokio::spawn(axum::serve(listener, routes).into_future());
     Ok(())
 }

@@ -1,0 +1,8 @@
+SELECT g.name, o.name AS outbox, (SELECT count(*) FROM tide.consumers c WHERE c.group_id = g.id) AS consumers,
+       tide._group_lag(g.id) AS lag,
+       round(greatest(extract(epoch FROM clock_timestamp() - backlog.oldest_at), 0), 3) AS lag_seconds
+FROM tide.groups g
+JOIN tide.outboxes o ON o.id = g.outbox_id
+CROSS JOIN tide._group_reader(g.id, g.outbox_id) r
+CROSS JOIN tide._backlog(g.outbox_id, r.position, g.skip) backlog
+ORDER BY g.name

@@ -1,0 +1,101 @@
+//! What the database knows of every relay's work, at one moment.
+
+mod problems;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Finding, record, records};
+use crate::{error::Result, pg::Connection};
+
+#[derive(Debug, Serialize)]
+pub struct Status {
+    /// Over the enabled pipelines and the consumer groups.
+    pub oldest_undelivered_seconds: f64,
+    pub undelivered: i64,
+    pub dead_letters: i64,
+    pub slot: Slot,
+    pub pipelines: Vec<Pipeline>,
+    pub consumer_groups: Vec<Group>,
+    pub problems: Vec<Finding>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Slot {
+    pub name: String,
+    pub state: String,
+    pub holder: Option<String>,
+    pub active_pid: Option<i32>,
+    pub retained_bytes: Option<i64>,
+    pub headroom_bytes: Option<i64>,
+    pub repairs: i64,
+    /// How many relays are connected, of all groups.
+    pub relays: i64,
+    pub has_sequencer: bool,
+    /// Whether the ledger can continue from it.
+    pub is_sound: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Pipeline {
+    pub name: String,
+    pub relay_group: Option<String>,
+    pub direction: String,
+    pub outbox: Option<String>,
+    pub inbox: Option<String>,
+    pub backend: String,
+    pub state: String,
+    pub owner: Option<String>,
+    pub lag: Option<i64>,
+    pub lag_seconds: Option<f64>,
+    /// Messages a second. This and the latencies cover the last six seconds.
+    pub rate: f64,
+    pub latency_p50_seconds: Option<f64>,
+    pub latency_p99_seconds: Option<f64>,
+    pub dead_letters: i64,
+    pub last_error: Option<String>,
+    pub last_error_seconds_ago: Option<f64>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Group {
+    pub name: String,
+    pub outbox: String,
+    pub consumers: i64,
+    pub lag: i64,
+    pub lag_seconds: f64,
+}
+
+impl Status {
+    pub async fn read(connection: &Connection) -> Result<Self> {
+        let slot = Slot::read(connection).await?;
+        let pipelines: Vec<Pipeline> =
+            records(connection, include_str!("pipelines.sql"), &[]).await?;
+        let groups: Vec<Group> = records(connection, include_str!("groups.sql"), &[]).await?;
+        let sql = "SELECT count(*) FROM tide.dead_letters WHERE resolved_at IS NULL";
+        let dead_letters = connection.row(sql, &[]).await?.get(0);
+
+        let enabled = pipelines.iter().filter(|p| p.state != "disabled");
+        let lags = enabled.filter_map(|pipeline| pipeline.lag.zip(pipeline.lag_seconds));
+        let lags = lags.chain(groups.iter().map(|group| (group.lag, group.lag_seconds)));
+        let (undelivered, oldest) = lags.fold((0, 0.0), |(all, oldest), (lag, seconds)| {
+            (all + lag, f64::max(oldest, seconds))
+        });
+        let mut status = Self {
+            oldest_undelivered_seconds: oldest,
+            undelivered,
+            dead_letters,
+            slot,
+            pipelines,
+            consumer_groups: groups,
+            problems: Vec::new(),
+        };
+        status.problems = status.find_problems();
+        Ok(status)
+    }
+}
+
+impl Slot {
+    pub async fn read(connection: &Connection) -> Result<Self> {
+        record(connection, include_str!("slot.sql"), &[]).await
+    }
+}

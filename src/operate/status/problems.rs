@@ -1,0 +1,129 @@
+//! What is stuck, why, and what to type.
+
+use super::{Pipeline, Slot, Status};
+use crate::operate::{
+    Finding, Level,
+    words::{bytes, count, shell, span},
+};
+
+/// A healthy pipeline whose oldest message has waited this long is falling behind.
+const BEHIND_SECONDS: f64 = 60.0;
+
+impl Status {
+    pub(super) fn find_problems(&self) -> Vec<Finding> {
+        let mut found = vec![self.slot.finding(), self.relay_finding()];
+        let pipelines = self.pipelines.iter();
+        found.extend(pipelines.filter_map(|pipeline| pipeline.problem(&self.slot)));
+        found.push(self.dead_letter_finding());
+        found.retain(|finding| finding.level > Level::Skipped);
+        found.sort_by_key(|finding| std::cmp::Reverse(finding.level));
+        found
+    }
+
+    pub fn relay_finding(&self) -> Finding {
+        let fix = "start one: `pg-tide stream`";
+        match (self.slot.relays, self.undelivered) {
+            (0, 0) => Finding::warning("relay", "no relay is running", fix),
+            (0, waiting) => {
+                let waiting = count(waiting, "message");
+                let message = format!("no relay is running, with {waiting} waiting");
+                Finding::failed("relay", message, fix)
+            }
+            (relays, _) => Finding::ok("relay", count(relays, "relay") + " running"),
+        }
+    }
+
+    pub fn dead_letter_finding(&self) -> Finding {
+        match self.dead_letters {
+            0 => Finding::ok("dead_letters", "none"),
+            letters => Finding::warning(
+                "dead_letters",
+                count(letters, "dead letter") + " unresolved",
+                "see why with `pg-tide dlq list`, remove the cause, then `pg-tide dlq retry --all`",
+            ),
+        }
+    }
+}
+
+impl Slot {
+    pub fn finding(&self) -> Finding {
+        let name = &self.name;
+        if let Some(pid) = self.active_pid.filter(|_| !self.has_sequencer) {
+            return Finding::failed(
+                "slot",
+                format!("slot {name} is held by backend {pid}, which is no running relay"),
+                format!("stop that program, or: SELECT pg_terminate_backend({pid});"),
+            );
+        }
+        if !self.is_sound {
+            let cause = match self.state.as_str() {
+                "missing" => "is missing",
+                "invalid" => "has been invalidated",
+                _ => "does not match the ledger or the publication",
+            };
+            let fix = match self.has_sequencer {
+                true => {
+                    "a relay is replacing it; its log and `pg-tide doctor` say what it waits for"
+                }
+                false => "run `pg-tide slot repair`, or start a relay; no message is lost",
+            };
+            return Finding::failed("slot", format!("slot {name} {cause}"), fix);
+        }
+
+        let retained = self.retained_bytes.unwrap_or(0);
+        let mut message = format!("{name} is {} and retains {}", self.state, bytes(retained));
+        let Some(headroom) = self.headroom_bytes else {
+            return Finding::ok("slot", message);
+        };
+        message += &format!(", with room for {} more", bytes(headroom));
+        if headroom >= retained / 4 {
+            return Finding::ok("slot", message);
+        }
+        let fix = "keep a relay running and end long transactions, or raise max_slot_wal_keep_size";
+        Finding::warning("slot", message, fix)
+    }
+}
+
+impl Pipeline {
+    pub fn title(&self) -> String {
+        match self.relay_group.as_deref() {
+            None | Some("default") => format!("pipeline {:?}", self.name),
+            Some(group) => format!("pipeline {:?} of relay group {group:?}", self.name),
+        }
+    }
+
+    /// What its relay has reported, or the lack of a relay that no other finding covers.
+    pub fn problem(&self, slot: &Slot) -> Option<Finding> {
+        let (title, state) = (self.title(), self.state.as_str());
+        let fallback = match state {
+            "retrying" => "bring the other end back; the relay retries by itself",
+            "blocked" => {
+                "make the destination take the message, or pass it with `pg-tide offsets reset`"
+            }
+            "misconfigured" => "correct the pipeline's config; `pg-tide doctor` checks it",
+            "unowned" if slot.relays > 0 => {
+                let group = shell(self.relay_group.as_deref()?);
+                let fix = format!(
+                    "start a relay with --relay-group-id {group}, or retire the group: \
+                     `pg-tide offsets forget {group}`"
+                );
+                return Some(Finding::warning("pipeline", title + " has no relay", fix));
+            }
+            "running" => {
+                let age = self.lag_seconds.filter(|age| *age > BEHIND_SECONDS)?;
+                let message = format!("{title} is {} behind, at {}/s", span(age), self.rate);
+                let fix = "if the lag does not fall, check its rate_limit and ordering, and the \
+                           destination's speed";
+                return Some(Finding::warning("pipeline", message, fix));
+            }
+            _ => return None,
+        };
+        let error = self.last_error.as_deref().unwrap_or_default();
+        let with_fix = error
+            .strip_suffix(')')
+            .and_then(|e| e.split_once(" (fix: "));
+        let (cause, fix) = with_fix.unwrap_or((error, fallback));
+        let message = format!("{title} is {state}: {cause}");
+        Some(Finding::failed("pipeline", message, fix))
+    }
+}

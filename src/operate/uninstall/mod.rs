@@ -1,0 +1,151 @@
+//! Removes the schema, its triggers, the publication and the slot, and nothing of the application's.
+
+use serde::{Deserialize, Serialize};
+
+use super::{record, slot, transaction, words::count};
+use crate::{
+    error::{Error, Result},
+    pg::{Connection, migrate, quote_ident},
+    wal::PUBLICATION,
+};
+
+/// What becomes of tables in schema `tide` that hold the application's rows, as inboxes do.
+pub enum Inboxes {
+    Refuse,
+    Drop,
+    MoveTo(String),
+}
+
+#[derive(Debug, Default, Serialize)]
+pub struct Removal {
+    pub slot: Option<String>,
+    pub publication: bool,
+    pub schema: Option<Contents>,
+    /// Each as "name (3 rows)".
+    pub tables_dropped: Vec<String>,
+    pub tables_moved: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Contents {
+    pub outboxes: i64,
+    pub pending_messages: i64,
+    pub pipelines: i64,
+    pub dead_letters: i64,
+    /// The application's tables that lose our triggers.
+    pub triggers_on: Vec<String>,
+    /// Inboxes and stream tables in the application's schemas.
+    pub tables_kept: Vec<String>,
+}
+
+impl Removal {
+    pub fn is_empty(&self) -> bool {
+        self.slot.is_none() && !self.publication && self.schema.is_none()
+    }
+}
+
+/// Unless `keep`, only finds out what it would do. It also clears up after a schema that was
+/// dropped by hand.
+pub async fn run(connection: &Connection, inboxes: &Inboxes, keep: bool) -> Result<Removal> {
+    let connection = &connection.with_deadline(None);
+    let sql = "SELECT to_regnamespace('tide') IS NOT NULL,
+                      EXISTS (SELECT FROM pg_publication WHERE pubname = $1)";
+    let present = connection.row(sql, &[&PUBLICATION]).await?;
+    let has_schema: bool = present.get(0);
+    let mut removal = Removal {
+        slot: slot::find(connection).await?,
+        publication: present.get(1),
+        ..Removal::default()
+    };
+    if has_schema {
+        migrate::check(connection).await?;
+        slot::exclude_relays(connection).await?;
+    }
+
+    let work = async {
+        if has_schema {
+            removal.schema = Some(record(connection, include_str!("contents.sql"), &[]).await?);
+            let detach =
+                "DELETE FROM tide.pipelines; SELECT tide.drop_inbox(name) FROM tide.inboxes";
+            connection.batch(detach).await.map_err(in_the_way)?;
+            set_tables_aside(connection, inboxes, &mut removal).await?;
+            refuse_dependents(connection).await?;
+        }
+        if !keep {
+            return Ok(());
+        }
+        // The slot before the locks on the application's tables. If the rest fails, a relay repairs.
+        if let Some(name) = &removal.slot {
+            slot::remove(connection, name).await?;
+        }
+        let drop =
+            format!("DROP PUBLICATION IF EXISTS {PUBLICATION}; DROP SCHEMA IF EXISTS tide CASCADE");
+        connection.batch(&drop).await
+    };
+    transaction(connection, keep, work).await?;
+    Ok(removal)
+}
+
+/// Goes by what the migrations make, since a table outlives its inbox and anybody may add one.
+async fn set_tables_aside(
+    connection: &Connection,
+    inboxes: &Inboxes,
+    removal: &mut Removal,
+) -> Result<()> {
+    let ours = migrate::script();
+    let sql = "SELECT relname::text FROM pg_class
+               WHERE relnamespace = 'tide'::regnamespace AND relkind IN ('r', 'p') ORDER BY 1";
+    for row in connection.rows(sql, &[]).await? {
+        let name: &str = row.get(0);
+        if ours.contains(&format!(" TABLE tide.{name} (")) {
+            continue;
+        }
+        let table = format!("tide.{}", quote_ident(name));
+        // Nothing may arrive between the count and the drop.
+        connection
+            .batch(&format!("LOCK {table} IN SHARE MODE"))
+            .await?;
+        let counting = format!("SELECT count(*) FROM {table}");
+        let rows: i64 = connection.row(&counting, &[]).await?.get(0);
+        let held = count(rows, "row");
+        match inboxes {
+            Inboxes::MoveTo(schema) => {
+                let sql = format!("ALTER TABLE {table} SET SCHEMA {}", quote_ident(schema));
+                connection.batch(&sql).await.map_err(|error| {
+                    error.with_fix("name a schema that exists, and in which the name is free")
+                })?;
+                removal
+                    .tables_moved
+                    .push(format!("{schema}.{name} ({held})"));
+            }
+            Inboxes::Refuse if rows > 0 => {
+                return Err(Error::config(
+                    format!("table {table} holds {held}, and would go with the schema"),
+                    "keep such tables with --move-inboxes SCHEMA, or pass --drop-inboxes",
+                ));
+            }
+            _ => removal.tables_dropped.push(format!("tide.{name} ({held})")),
+        }
+    }
+    Ok(())
+}
+
+async fn refuse_dependents(connection: &Connection) -> Result<()> {
+    let rows = connection.rows(include_str!("dependents.sql"), &[]).await?;
+    let objects: Vec<&str> = rows.iter().map(|row| row.get(0)).collect();
+    if objects.is_empty() {
+        return Ok(());
+    }
+    let message = format!("these depend on schema tide: {}", objects.join(", "));
+    Err(Error::config(message, DEPENDENTS_FIX))
+}
+
+const DEPENDENTS_FIX: &str = "drop or change the objects that depend on it, then uninstall again";
+
+/// PostgreSQL's own hint is to cascade, which this command never does to the application's objects.
+fn in_the_way(error: Error) -> Error {
+    match error.sqlstate() {
+        Some("2BP01") => error.with_fix(DEPENDENTS_FIX),
+        _ => error,
+    }
+}
