@@ -5,7 +5,7 @@ mod calls;
 mod hosts;
 mod migrations;
 mod passwords;
-mod pooler;
+pub mod pooler;
 mod strings;
 mod tls;
 

@@ -5,7 +5,7 @@ use super::{assert_error, assert_refused, target};
 use crate::support::{Database, Process, as_server, free_port, scratch, tool};
 
 /// One server connection serves every client. Returns the pooler and its URL.
-async fn pgbouncer(db: &Database, mode: &str) -> (Process, String) {
+pub async fn pgbouncer(db: &Database, mode: &str) -> (Process, String) {
     let (folder, port) = (scratch(), free_port());
     let config = folder.path().join("pgbouncer.ini");
     let settings = format!(

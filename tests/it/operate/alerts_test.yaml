@@ -1,0 +1,37 @@
+rule_files: [../../../deploy/alerts.yaml]
+tests:
+  - name: a healthy relay with a disabled pipeline raises nothing
+    interval: 1m
+    input_series:
+      - {series: 'pg_tide_relay_ready{job="a"}', values: 1x40}
+      - {series: 'pg_tide_relay_slot_streaming{job="a"}', values: 1x40}
+      - {series: 'pg_tide_relay_slot_retained_bytes{job="a"}', values: 1000x40}
+      - {series: 'pg_tide_relay_slot_headroom_bytes{job="a"}', values: 9000x40}
+      - {series: 'pg_tide_relay_slot_repairs_total{job="a"}', values: 1x40}
+      - {series: 'pg_tide_relay_pipeline_enabled{job="a", pipeline="p"}', values: 0x40}
+      - {series: 'pg_tide_relay_consumer_lag_seconds{job="a", pipeline="p"}', values: 9000x40}
+    promql_expr_test:
+      - {expr: ALERTS, eval_time: 30m, exp_samples: []}
+
+  - name: with everything wrong, each alert about a relay fires
+    interval: 1m
+    input_series:
+      - {series: 'pg_tide_relay_ready{job="a"}', values: 0x20}
+      - {series: 'pg_tide_relay_slot_streaming{job="a"}', values: 0x20}
+      - {series: 'pg_tide_relay_slot_retained_bytes{job="a"}', values: 9000000000x20}
+      - {series: 'pg_tide_relay_slot_headroom_bytes{job="a"}', values: 1000x20}
+      - {series: 'pg_tide_relay_slot_repairs_total{job="a"}', values: 1x20}
+      - {series: 'pg_tide_relay_pipeline_enabled{job="a", pipeline="p"}', values: 1x20}
+      - {series: 'pg_tide_relay_pipeline_healthy{job="a", pipeline="p"}', values: 0x20}
+      - {series: 'pg_tide_relay_consumer_lag_seconds{job="a", pipeline="p"}', values: 9000x20}
+      - {series: 'pg_tide_relay_dlq_depth{job="a", pipeline="p"}', values: 2x20}
+    promql_expr_test:
+      - expr: count(count by (alertname) (ALERTS{alertstate="firing"}))
+        eval_time: 12m
+        exp_samples: [{value: 8}]
+
+  - name: no relay at all is noticed
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="PgTideNoRelay", alertstate="firing"})
+        eval_time: 5m
+        exp_samples: [{value: 1}]
