@@ -168,9 +168,10 @@ BEGIN
     GET DIAGNOSTICS v_removed = ROW_COUNT;
     FOR v_group IN
         SELECT g.id FROM tide.groups g
-        WHERE (NOT isempty(g.skip) AND tide._skip_is_sequenced(g)) OR (g.id IN (SELECT group_id FROM tide.leases) AND EXISTS (
-            SELECT FROM tide.leases l, tide._group_state(g.id) s
-            WHERE l.group_id = g.id AND tide._is_spare(l, g.epoch, s.finished)))
+        WHERE (NOT isempty(g.skip) AND tide._skip_is_sequenced(g))
+           OR (g.id IN (SELECT group_id FROM tide.leases)
+               AND EXISTS (SELECT FROM tide.leases l, tide._group_state(g.id) s
+                           WHERE l.group_id = g.id AND tide._is_spare(l, g.epoch, s.finished)))
     LOOP
         v_removed := v_removed + tide._tidy_group(v_group, p_batch);
         EXIT WHEN v_removed >= p_batch;

@@ -49,7 +49,8 @@ BEGIN
     ELSIF NOT pg_has_role(v.relowner, 'USAGE') THEN
         RAISE insufficient_privilege USING
             MESSAGE = format('role "%s" does not own table %s', current_user, p_table),
-            HINT = format('Call this as %s, after: SELECT tide.grant_admin(%L);', v.relowner::regrole, pg_get_userbyid(v.relowner));
+            HINT = format('Call this as %s, after: SELECT tide.grant_admin(%L);',
+                          v.relowner::regrole, pg_get_userbyid(v.relowner));
     END IF;
     EXECUTE format('LOCK TABLE %s IN SHARE ROW EXCLUSIVE MODE', p_table);
 END $$;
@@ -249,7 +250,8 @@ BEGIN
     END LOOP;
     IF NOT FOUND THEN
         RAISE undefined_object USING
-            MESSAGE = format('%s attached to outbox "%s"', coalesce('table ' || p_table || ' is not', 'no table is'), p_outbox),
+            MESSAGE = format('%s attached to outbox "%s"',
+                             coalesce('table ' || p_table || ' is not', 'no table is'), p_outbox),
             HINT = format('SELECT tide.outbox_status(%L); lists the tables that feed it.', p_outbox);
     END IF;
 END $$;

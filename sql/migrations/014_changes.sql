@@ -219,7 +219,8 @@ DECLARE
 BEGIN
     PERFORM tide._check_may_read(p_table);
     FOR v_rows IN EXECUTE format(
-        'SELECT array_agg(row_data) FROM (SELECT %s AS row_data, row_number() OVER () - 1 AS n FROM %s) numbered GROUP BY n / 1000',
+        'SELECT array_agg(row_data) FROM (SELECT %s AS row_data, row_number() OVER () - 1 AS n FROM %s) numbered '
+        'GROUP BY n / 1000',
         tide._row_as_json(p_table), p_table)
     LOOP
         PERFORM tide._publish_inserted(p_outbox, p_table, p_inline_rows, v_rows);

@@ -6,7 +6,8 @@
 CREATE FUNCTION tide._group_reader(
     p_group integer, p_outbox integer, OUT "position" bigint, OUT message_id bigint, OUT lsn pg_lsn,
     OUT committed_at timestamptz
-) LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $$
+) LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+SET plan_cache_mode = force_generic_plan AS $$
 BEGIN
     SELECT upper(tide._first_run(s.finished)) - 1, s.committed_at INTO "position", committed_at
     FROM (SELECT * FROM tide._group_state(p_group) OFFSET 0) s WHERE s.finished @> 0::bigint;

@@ -1,6 +1,7 @@
 //! Where a consumer group starts, and how it is moved.
 
 use super::fixture::{Shop, Worker, refusal, run, warnings};
+use crate::support::{Postgres, eventually};
 
 #[tokio::test]
 async fn latest_passes_over_what_was_committed_but_not_yet_sequenced() {
@@ -148,6 +149,46 @@ async fn a_poll_stops_at_a_row_that_it_cannot_see_yet() {
     assert_eq!(worker.poll(10).await, [0; 0]);
     run(&slow, "commit").await;
     assert_eq!(worker.poll(10).await, [2, 3]);
+}
+
+#[tokio::test]
+async fn a_message_is_withheld_while_a_synchronous_standby_lacks_it() {
+    let postgres = Postgres::start().await;
+    let mut shop = Shop::within(postgres.database().await).await;
+    shop.start_relay().await;
+    shop.publish(1).await;
+    shop.until(
+        "select replicated_batch >= (select max(batch) from tide.ledger) from tide.sequencer",
+    )
+    .await;
+    postgres
+        .sql("alter system set synchronous_standby_names = 'away'")
+        .await;
+    postgres.sql("select pg_reload_conf()").await;
+    // A commit that waits shows that the whole server has taken the setting up.
+    let (root, probe) = (postgres.superuser().await, shop.client().await);
+    let waits = "select exists (select from pg_stat_activity where wait_event = 'SyncRep')";
+    let commits = async {
+        loop {
+            run(&probe, "select tide.consumer_heartbeat('billing', 'probe')").await;
+        }
+    };
+    tokio::select! { _ = commits => {}, _ = shop.until(waits) => {} }
+
+    let worker = shop.worker("a").await;
+    worker
+        .sql("set synchronous_commit = local; select tide.outbox_publish('orders', '2')")
+        .await;
+    shop.sequenced().await;
+    assert_eq!(worker.poll(10).await, [1]);
+    assert_eq!(worker.poll(10).await, [0; 0]);
+
+    run(&root, "alter system reset synchronous_standby_names").await;
+    run(&root, "select pg_reload_conf()").await;
+    eventually("the message", || async {
+        (worker.poll(10).await == [2]).then_some(())
+    })
+    .await;
 }
 
 #[tokio::test]
