@@ -9,6 +9,10 @@ use crate::{
 };
 
 const DEADLOCK: &str = "40P01";
+const SEQUENCE_EXHAUSTED: &str = "2200H";
+const LIMIT_EXCEEDED: &str = "54000";
+/// Keeps one statement well within its deadline.
+const ROWS_AT_ONCE: usize = 10_000;
 
 #[derive(Debug, Clone)]
 pub enum Verdict {
@@ -35,12 +39,18 @@ impl Writer {
     /// first ones may have been stored.
     pub async fn store(&self, connection: &Connection, rows: &[Row]) -> Result<Vec<Verdict>> {
         let mut verdicts = Vec::with_capacity(rows.len());
-        let mut parts = vec![rows];
-        while let Some(part) = parts.pop().filter(|part| !part.is_empty()) {
+        let mut parts = Vec::from_iter(rows.chunks(ROWS_AT_ONCE).rev());
+        while let Some(part) = parts.pop() {
             let error = match self.insert(connection, part, &mut verdicts).await {
                 Ok(()) => continue,
                 Err(error) => error,
             };
+            if error.sqlstate() == Some(LIMIT_EXCEEDED) {
+                // The code of an id too long for its index, and of a database that has run out of
+                // transaction ids. Only the second fails this too.
+                let write = connection.batch("SELECT pg_catalog.pg_current_xact_id()");
+                write.await.map_err(|e| e.with_fault(Fault::Outage))?;
+            }
             // Halving finds the row at fault. It also ends deadlocks with a relay that inserts the
             // same ids in another order, since one row alone holds nothing while it waits.
             let is_refusal = blames_row(&error);
@@ -98,7 +108,8 @@ fn blames_row(error: &Error) -> bool {
     const SERVER: &[&str] = &[
         "08", "0A", "25", "26", "28", "3D", "3F", "40", "42", "53", "55", "57", "58", "72", "F0", "XX",
     ];
-    class(error).is_some_and(|class| !SERVER.contains(&class))
+    error.sqlstate() != Some(SEQUENCE_EXHAUSTED)
+        && class(error).is_some_and(|class| !SERVER.contains(&class))
 }
 
 /// Whether the same row could be taken later: a constraint or a trigger refused it, not its text.

@@ -178,15 +178,20 @@ impl Endpoint {
                 .find(|id| !id.is_empty()),
             source: self.path.clone(),
         };
-        let is_stripe = (self.verifier.as_ref()).is_some_and(|v| v.scheme == Scheme::Stripe);
-        let id_field = self.id_field.as_deref().or(is_stripe.then_some("id"));
+        let scheme = self.verifier.as_ref().map(|verifier| verifier.scheme);
+        let stripes_field = (scheme == Some(Scheme::Stripe)).then_some("id");
+        let id_field = self.id_field.as_deref().or(stripes_field);
         if let Some(id) = id_field.and_then(|path| decode::field(&message, path)) {
             // With an id among the headers, the decoder no longer looks into the body.
             let event_type = decode::field(&message, "event_type");
             let event_type = event_type.or_else(|| decode::field(&message, "type"));
             let event_type = event_type.map(|text| ("event_type".into(), text));
             message.headers.splice(..0, event_type);
-            message.headers.push(("event_id".into(), id));
+            decode::pin_id(&mut message.headers, Some(id));
+        } else if scheme == Some(Scheme::Standard) {
+            // `webhook-id` is signed and other headers are not, so they could disguise a replay.
+            let signed = decode::header_id(&message.headers).and(message.fallback_id.clone());
+            decode::pin_id(&mut message.headers, signed);
         }
         if let Some(event) = first_of(headers, &["x-github-event"]) {
             message.headers.push(("event_type".into(), event.into()));
@@ -195,10 +200,15 @@ impl Endpoint {
     }
 
     fn is_private(&self, name: &HeaderName) -> bool {
-        let words = ["signature", "token", "secret", "api-key", "apikey", "auth"];
+        #[rustfmt::skip]
+        const WORDS: &[&str] = &[
+            "apikey", "auth", "authorization", "jwt", "oidc", "password", "secret", "signature", "token",
+        ];
+        const KEYS: &[&str] = &["api-key", "access-key", "functions-key", "subscription-key"];
         let text = name.as_str();
         belongs_to_request(text)
-            || (text.starts_with("x-") && words.iter().any(|word| text.contains(word)))
+            || text.split('-').any(|word| WORDS.contains(&word))
+            || KEYS.iter().any(|key| text.ends_with(key))
             || self.auth.as_ref().is_some_and(|(auth, _)| auth == name)
             || self.verifier.as_ref().is_some_and(|v| v.reads(name))
     }

@@ -31,6 +31,8 @@ use crate::{
 /// Leaves half of the usual limit on open files to the rest of the relay.
 const CONNECTIONS: usize = 512;
 const HEADER_BYTES: usize = 64 << 10;
+/// Room for all the headers that an outbox takes, and those of the request.
+const HEADER_FIELDS: usize = 200;
 /// For a request's headers, which includes waiting for the next request. Above the minute for which
 /// load balancers keep an idle connection, so that they close it first.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(65);
@@ -189,6 +191,7 @@ async fn serve(
         .timer(TokioTimer::new())
         .header_read_timeout(HEADER_TIMEOUT)
         .max_buf_size(HEADER_BYTES)
+        .max_headers(HEADER_FIELDS)
         .serve_connection(TokioIo::new(socket), service);
     let mut connection = std::pin::pin!(connection);
     tokio::select! {

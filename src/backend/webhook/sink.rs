@@ -27,6 +27,10 @@ const LONGEST_RETRY_AFTER: u64 = 3600;
 /// An answer is read this far so that its connection can be used again.
 const ANSWER_BYTES: usize = 64 << 10;
 
+/// More than receivers take, and far below the number at which `HeaderMap` panics.
+const MAX_HEADERS: usize = 1000;
+const HEADERS_IN_BODY: &str = "use the format pg_tide, which carries headers in the body";
+
 #[derive(Clone)]
 struct Webhook(Arc<Config>);
 
@@ -41,6 +45,7 @@ struct Config {
     tls: Tls,
     guard: Guard,
     encoder: Encoder,
+    native: Encoder,
 }
 
 pub fn configure(
@@ -70,6 +75,9 @@ pub fn configure(
     ];
     let method = settings.choice("method", &methods)?.cloned();
     let headers = settings.pairs("headers")?;
+    if headers.len() > MAX_HEADERS {
+        return Err(settings.invalid("headers", format!("at most {MAX_HEADERS} headers")));
+    }
     let headers: Option<HeaderMap> = headers.iter().map(|(a, b)| parse_header(a, b)).collect();
     let headers =
         headers.ok_or_else(|| settings.invalid("headers", "names and values that HTTP allows"))?;
@@ -88,6 +96,10 @@ pub fn configure(
         keys: keys.transpose()?,
         tls,
         guard,
+        native: Encoder {
+            format: Format::Native,
+            ..encoder.clone()
+        },
         encoder,
     }))))
 }
@@ -178,26 +190,31 @@ impl Config {
                 Error::rejected(format!(
                     "HTTP does not allow the name or value of header {name:?}"
                 ))
-                .with_fix("use the format pg_tide, which carries headers in the body")
+                .with_fix(HEADERS_IN_BODY)
             })?;
             headers.insert(name, value);
             Ok(())
         };
         let record = |message| self.encoder.record(message, Binding::Http);
         let records: Vec<_> = batch.iter().map(record).collect();
-        let full_id = |message: &Message| {
-            let source = message.header("event_source");
-            decode::qualified_id(source.as_deref(), &self.encoder.event_id(message))
+        // The id that an inbox would give it, also where the format sends no headers.
+        let full_id = |message| {
+            let headers = self.native.record(message, Binding::Http).headers;
+            let headers = Vec::from_iter(headers.into_iter().map(|(a, b)| (a.into(), b.into())));
+            decode::header_id(&headers).unwrap_or_default()
         };
         let ids: Vec<String> = batch.iter().map(full_id).collect();
         let (id, body) = match (&records[..], self.encoder.format) {
             ([record], format) if format != Format::PgTide => {
+                if record.headers.len() > MAX_HEADERS {
+                    let cause = format!("the message has more than {MAX_HEADERS} headers");
+                    return Err(Error::rejected(cause).with_fix(HEADERS_IN_BODY));
+                }
                 for (name, value) in &record.headers {
                     if !belongs_to_request(&name.to_lowercase()) && !decode::describes_body(name) {
                         set(name, value)?;
                     }
                 }
-                set("idempotency-key", &record.event_id)?;
                 (ids[0].clone(), record.body.clone())
             }
             _ => {
@@ -205,7 +222,6 @@ impl Config {
                     [id] if !id.contains(char::is_control) => id.clone(),
                     _ => format!("batch_{}", hex::encode(Sha256::digest(ids.join("\0")))),
                 };
-                set("idempotency-key", &id)?;
                 let bodies: Vec<&[u8]> = records.iter().map(|record| &record.body[..]).collect();
                 (id, [b"[", &bodies.join(&b',')[..], b"]"].concat().into())
             }
@@ -213,6 +229,7 @@ impl Config {
         // A receiver drops the spaces around a value before it checks the signature.
         let (id, timestamp) = (id.trim_matches([' ', '\t']), unix_time().to_string());
         set("content-type", "application/json")?;
+        set("idempotency-key", id)?;
         set("webhook-id", id)?;
         set("webhook-timestamp", &timestamp)?;
         if let Some((standard, plain)) = &self.keys {

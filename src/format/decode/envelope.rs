@@ -6,7 +6,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 
 use super::{
     body,
-    headers::Value,
+    headers::{Value, cloud_event_id},
     object::{self, Object},
     refusal,
 };
@@ -95,8 +95,9 @@ impl<'a> Envelope<'a> {
 
     fn debezium_line(object: &Object<'a>) -> Option<Self> {
         let fits = object.has("topic") && object.has("headers") && object.has_only(DEBEZIUM_LINE);
-        let (envelope, headers) = Self::with_headers(object, "value").filter(|_| fits)?;
-        headers.has("id").then_some(envelope)
+        let (mut envelope, headers) = Self::with_headers(object, "value").filter(|_| fits)?;
+        envelope.event_id = Some(headers.scalar("id")?);
+        Some(envelope)
     }
 
     fn pg_tide(object: &Object<'a>) -> Option<Self> {
@@ -127,7 +128,8 @@ impl<'a> Envelope<'a> {
             };
             envelope.headers.push((name, Value::Json(value)));
         }
-        envelope.event_id = object.scalar("id");
+        let id = object.scalar("id");
+        envelope.event_id = id.map(|id| cloud_event_id(object.scalar("source"), id));
         Ok(Some(envelope))
     }
 }

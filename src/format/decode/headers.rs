@@ -12,6 +12,7 @@ use crate::format::json::Writer;
 pub enum Role {
     EventId,
     CloudEventId,
+    CloudEventSource,
     DebeziumId,
     EventSource,
     EventType,
@@ -27,6 +28,7 @@ pub enum Role {
 const NAMES: &[(&str, Role)] = &[
     ("event_id", Role::EventId),
     ("ce-id", Role::CloudEventId),
+    ("ce-source", Role::CloudEventSource),
     ("id", Role::DebeziumId),
     ("event_source", Role::EventSource),
     ("ce-eventsource", Role::EventSource),
@@ -74,7 +76,7 @@ impl<'a> Headers<'a> {
     /// Of two headers with one name, the later counts.
     pub fn extend(&mut self, more: impl IntoIterator<Item = (Cow<'a, str>, Value<'a>)>) {
         self.0.extend(more.into_iter().map(|(name, value)| Header {
-            known: NAMES.iter().position(|(known, _)| alike(known, &name)),
+            known: place(&name),
             name,
             value,
         }));
@@ -91,6 +93,22 @@ impl<'a> Headers<'a> {
         });
         let (_, text) = candidates.min_by_key(|(rank, _)| *rank)?;
         (role != Role::CloudEventType || text != NO_TYPE).then_some(text)
+    }
+
+    /// The id that these headers give, before any `event_source`.
+    pub fn event_id(&self) -> Option<Cow<'a, str>> {
+        self.get(Role::EventId).or_else(|| {
+            let id = self.get(Role::CloudEventId)?;
+            Some(cloud_event_id(self.get(Role::CloudEventSource), id))
+        })
+    }
+
+    /// A table's row ids are unique only within the outbox that the table feeds.
+    pub fn qualify(&self, event_id: &str) -> String {
+        match self.get(Role::EventSource) {
+            Some(source) => [&source, ":", event_id].concat(),
+            None => event_id.to_owned(),
+        }
     }
 
     pub fn to_json(&self) -> String {
@@ -124,6 +142,22 @@ impl<'a> Header<'a> {
             Value::Text(text) => Some(text.into()),
         }
     }
+}
+
+/// A CloudEvent's id is unique only within its source. Ours stand alone, as in the other formats.
+pub fn cloud_event_id<'a>(source: Option<Cow<str>>, id: Cow<'a, str>) -> Cow<'a, str> {
+    match source.filter(|source| !source.starts_with("/pg-tide/")) {
+        Some(source) => format!("{source}:{id}").into(),
+        None => id,
+    }
+}
+
+fn place(name: &str) -> Option<usize> {
+    NAMES.iter().position(|(known, _)| alike(known, name))
+}
+
+pub fn role(name: &str) -> Option<Role> {
+    place(name).map(|place| NAMES[place].1)
 }
 
 fn alike(a: &str, b: &str) -> bool {

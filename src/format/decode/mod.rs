@@ -66,7 +66,7 @@ pub fn decode(incoming: &Incoming) -> Result<Vec<Row>> {
     }
 
     let elements = object::elements(&text).map_err(unreadable)?;
-    let mut rows = Vec::new();
+    let (mut rows, mut weight) = (Vec::new(), 0);
     for element in &elements {
         let object = Object::parse(element.get()).unwrap_or_default();
         match Envelope::open_batched(&object)? {
@@ -75,6 +75,12 @@ pub fn decode(incoming: &Incoming) -> Result<Vec<Row>> {
                 ..row(envelope)
             }),
             None => break,
+        }
+        // Each row gets a copy of the headers, so rows can outweigh the body many times.
+        weight += rows.last().map_or(0, Row::weight);
+        if weight > 2 * MAX_BYTES {
+            let cause = "the array holds more events than can be stored at once";
+            return Err(refusal(cause, "send them in smaller arrays"));
         }
     }
     match !rows.is_empty() && rows.len() == elements.len() {
@@ -96,11 +102,20 @@ pub fn field(incoming: &Incoming, path: &str) -> Option<String> {
     }
 }
 
-/// A table's row ids are unique only within the outbox that the table feeds.
-pub fn qualified_id(event_source: Option<&str>, event_id: &str) -> String {
-    match event_source.filter(|source| !source.is_empty()) {
-        Some(source) => [source, ":", event_id].concat(),
-        None => event_id.to_owned(),
+/// The event id that these headers give by themselves.
+pub fn header_id(headers: &[(String, String)]) -> Option<String> {
+    let headers = Headers::new(headers);
+    headers.event_id().map(|id| headers.qualify(&id))
+}
+
+/// Keeps headers from deciding the event id, for when they are less to be trusted than `id`.
+/// Without one, only an envelope can give the id.
+pub fn pin_id(headers: &mut Vec<(String, String)>, id: Option<String>) {
+    if id.is_none() || header_id(headers) != id {
+        let names_event =
+            |name: &str| matches!(headers::role(name), Some(Role::EventId | Role::EventSource));
+        headers.retain(|(name, _)| !names_event(name));
+        headers.extend(id.map(|id| ("event_id".to_owned(), id)));
     }
 }
 
@@ -114,10 +129,12 @@ pub fn describes_body(name: &str) -> bool {
 fn row<'a>(incoming: &'a Incoming, mut headers: Headers<'a>, envelope: Envelope<'a>) -> Row {
     headers.extend(envelope.headers);
     let first = |roles: &[Role]| roles.iter().find_map(|role| headers.get(*role));
-    let id_roles = [Role::EventId, Role::CloudEventId, Role::DebeziumId];
-    let sent_id = envelope.event_id.or_else(|| first(&id_roles));
-    let event_id = sent_id
-        .map(|id| qualified_id(headers.get(Role::EventSource).as_deref(), &id))
+    // Anywhere else a header of this name may well be an order's number, shared by many events.
+    let is_routed = incoming.source.starts_with("outbox.event.");
+    let debezium_id = || headers.get(Role::DebeziumId).filter(|_| is_routed);
+    let sent_id = envelope.event_id.or_else(|| headers.event_id());
+    let event_id = (sent_id.or_else(debezium_id))
+        .map(|id| headers.qualify(&id))
         .or_else(|| incoming.fallback_id.clone().filter(|id| !id.is_empty()));
 
     let event_type = first(&[Role::EventType, Role::CloudEventType]);

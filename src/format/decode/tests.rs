@@ -129,6 +129,26 @@ fn an_object_of_the_senders_own_is_kept_whole() {
 }
 
 #[test]
+fn ids_that_other_events_may_share_are_not_taken_alone() {
+    let mut routed = incoming("1", &[("id", "42")]);
+    assert_eq!(one(&routed).event_id, "fallback");
+    routed.source = "outbox.event.Order".into();
+    assert_eq!(one(&routed).event_id, "42");
+
+    let binary = incoming("1", &[("ce-id", "1"), ("ce-source", "/a")]);
+    assert_eq!(one(&binary).event_id, "/a:1");
+    let structured = r#"{"specversion": "1.0", "id": "1", "source": "/a", "type": "t"}"#;
+    assert_eq!(one(&incoming(structured, &[])).event_id, "/a:1");
+}
+
+#[test]
+fn an_array_whose_rows_would_outgrow_memory_is_refused() {
+    let array = json!(vec![json!({"event_id": 1, "payload": 1}); 100]).to_string();
+    let header = "x".repeat(1 << 20);
+    assert!(reason(array, &[("large", &header)]).contains("more events"));
+}
+
+#[test]
 fn a_message_without_any_id_gets_a_fresh_one() {
     let mut message = incoming("1", &[("event_id", "")]);
     message.fallback_id = None;

@@ -154,6 +154,21 @@ async fn no_line_is_lost_or_reordered_by_outages_and_restarts() {
 }
 
 #[tokio::test]
+async fn a_table_that_has_run_out_of_ids_is_an_outage() {
+    let db = reading_stdin("").await;
+    db.sql("alter table tide.orders_inbox alter id set maxvalue 2")
+        .await;
+    let relay = Relay::start(&db).await;
+    let mut input = relay.stdin();
+    feed(&mut input, lines(["a", "b", "c"])).await;
+    relay.wait_log("reached maximum value").await;
+    db.sql("alter table tide.orders_inbox alter id set no maxvalue")
+        .await;
+    until_stored(&db, 3).await;
+    assert!(db.value::<bool>(RESOLVED).await);
+}
+
+#[tokio::test]
 async fn a_deadlock_over_the_same_ids_is_got_past() {
     let db = reading_stdin("").await;
     let other = in_transaction(&db).await;

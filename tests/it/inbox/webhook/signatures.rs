@@ -47,6 +47,15 @@ async fn each_scheme_takes_what_its_own_library_signs_and_nothing_else() {
         assert_eq!(caller.post(&headers(scheme), body).await.0, 200, "{scheme}");
     }
     for scheme in ["standard", "stripe"] {
+        for disguise in ["event_id", "Event-Source", "ce-id"] {
+            let mut replay = headers(scheme);
+            replay.push((disguise, "other"));
+            let (_, answer) = Caller::new(port, scheme).post(&replay, body).await;
+            assert!(
+                answer.contains("duplicate"),
+                "{scheme}, {disguise}: {answer}"
+            );
+        }
         let stale = headers(&format!("stale {scheme}"));
         let (status, answer) = Caller::new(port, scheme).post(&stale, body).await;
         assert!(status == 401 && answer.contains("timestamp"), "{answer}");

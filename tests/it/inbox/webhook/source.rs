@@ -37,7 +37,7 @@ async fn bodies_as_people_send_them_give_the_same_row_and_no_credential_is_store
             ("Authorization", "Basic x"),
         ),
         (gzip.finish().unwrap(), ("Content-Encoding", "gzip")),
-        (utf16, ("X-Gitlab-Token", "x")),
+        (utf16, ("Private-Token", "x")),
         (
             b"{\"name\": \"Zo\xeb\"}".into(),
             ("Content-Type", "text/plain; charset=latin1"),
