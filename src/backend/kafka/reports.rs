@@ -161,7 +161,6 @@ impl Reports {
             Some(Code::InvalidRecord) => {
                 Error::new(Fault::Batch, reason).with_fix("a compacted topic needs a key")
             }
-            Some(Code::InvalidTopic) => Error::new(Fault::Batch, reason),
             Some(Code::UnknownTopic | Code::UnknownTopicOrPartition) => {
                 Error::outage(reason).with_fix("create the topic")
             }

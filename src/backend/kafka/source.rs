@@ -10,7 +10,7 @@ use std::{
 };
 
 use async_trait::async_trait;
-use futures_util::{FutureExt, StreamExt, future::ready};
+use futures_util::{StreamExt, future::ready};
 use rdkafka::{
     ClientConfig, Message as _, Offset, TopicPartitionList,
     consumer::{CommitMode, Consumer as _, ConsumerContext, StreamConsumer},
@@ -90,9 +90,23 @@ pub fn configure(
 }
 
 impl Config {
-    fn open(&self) -> Result<Detached<Client>> {
+    /// A client that has reached a broker.
+    async fn open(&self) -> Result<Detached<Client>> {
         let client = self.client.create_with_context(Trouble::default());
-        client.map(Detached::new).map_err(properties::refused)
+        let client: Detached<Client> = Detached::new(client.map_err(properties::refused)?);
+        let topic = self.topics.first().cloned();
+        let ask = client.run(move |client| {
+            metadata(client.client(), topic.as_deref(), || {
+                client.context().error()
+            })
+        });
+        // It says what is wrong only while it is polled. With no partitions yet, it gives no record.
+        let serve_events = client.stream().for_each(|_| ready(()));
+        tokio::select! {
+            answer = ask => drop(answer?),
+            () = serve_events => {}
+        }
+        Ok(client)
     }
 
     fn partitions(&self, client: &Client) -> Result<TopicPartitionList> {
@@ -149,21 +163,6 @@ impl Config {
     }
 }
 
-/// Runs a blocking call on a new client. If it fails, the client's events say why.
-async fn set_up<R: Send + 'static>(
-    client: &Detached<Client>,
-    call: impl FnOnce(&Client) -> Result<R> + Send + 'static,
-) -> Result<R> {
-    let result = within(2 * PATIENCE, "connecting to Kafka", client.run(call)).await;
-    result.map_err(|error| {
-        while client.recv().now_or_never().is_some() {}
-        match error.fix() {
-            Some(_) => error,
-            None => client.context().error().unwrap_or(error),
-        }
-    })
-}
-
 #[async_trait]
 impl Origin for Arc<Config> {
     fn describe(&self) -> String {
@@ -176,9 +175,10 @@ impl Origin for Arc<Config> {
     }
 
     async fn connect(&self) -> Result<Box<dyn Source>> {
-        let (client, config) = (self.open()?, self.clone());
+        let (client, config) = (self.open().await?, self.clone());
+        let assign = client.run(move |client| config.assign(client));
         Ok(Box::new(Reader {
-            partitions: set_up(&client, move |client| config.assign(client)).await?,
+            partitions: within(2 * PATIENCE, "reading offsets from Kafka", assign).await?,
             config: self.clone(),
             client: Arc::new(client),
             next_check: Instant::now() + CHECK_EVERY,
@@ -186,8 +186,7 @@ impl Origin for Arc<Config> {
     }
 
     async fn probe(&self) -> Result<()> {
-        let ask = |client: &Client| metadata(client.client(), None, || None).map(drop);
-        set_up(&self.open()?, ask).await
+        self.open().await.map(drop)
     }
 }
 
@@ -208,6 +207,7 @@ impl Source for Reader {
                 if now.await?.count() != self.partitions {
                     return Err(Error::outage("the Kafka topic has new partitions"));
                 }
+                self.client.context().clear();
                 self.next_check = Instant::now() + CHECK_EVERY;
             }
             let mut records = self.client.stream().filter_map(|record| {

@@ -1,38 +1,13 @@
 //! Passwords and certificates, on servers that demand them.
 
 use pg_tide::error::Fault;
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use serde_json::{Value, json};
-use tempfile::TempDir;
 
 use super::{
     direct::{Direct, consume, deliver, message, with},
-    servers::{Broker, Nats, RabbitMq, Redis},
+    servers::{Nats, RabbitMq, Redis, certificates},
 };
-use crate::support::scratch;
-
-/// `ca.pem`, and the `server` and `client` certificates that it signed, as `.pem` and `.key`.
-fn certificates() -> TempDir {
-    let folder = scratch();
-    let write = |name: String, pem| std::fs::write(folder.path().join(name), pem).unwrap();
-    let mut authority = CertificateParams::default();
-    authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-    authority
-        .distinguished_name
-        .push(DnType::CommonName, "authority");
-    let authority = CertifiedIssuer::self_signed(authority, KeyPair::generate().unwrap()).unwrap();
-    write("ca.pem".into(), authority.pem());
-    for name in ["server", "client"] {
-        let key = KeyPair::generate().unwrap();
-        let params = CertificateParams::new(["127.0.0.1".into()]).unwrap();
-        write(
-            format!("{name}.pem"),
-            params.signed_by(&key, &authority).unwrap().pem(),
-        );
-        write(format!("{name}.key"), key.serialize_pem());
-    }
-    folder
-}
+use crate::support::free_port;
 
 fn tls_keys() -> Value {
     json!({"tls_ca_file": "ca.pem", "tls_cert_file": "client.pem", "tls_key_file": "client.key"})
@@ -57,6 +32,10 @@ async fn only_the_right_keys_get_in(
     )
     .await;
     assert_eq!(consume(&mut source, 1).await[0].body, "1");
+    each_mistake_keeps_us_out(direct, kind, config, mistakes).await;
+}
+
+async fn each_mistake_keeps_us_out(direct: &Direct, kind: &str, config: Value, mistakes: &[Value]) {
     for mistake in mistakes {
         let wrong = direct
             .destination(kind, &with(config.clone(), mistake.clone()))
@@ -100,11 +79,7 @@ async fn nats_takes_a_password_and_mutual_tls() {
 #[tokio::test]
 async fn nats_takes_a_token_and_the_first_server_that_answers() {
     let server = Nats::server("authorization { token: s3cret }").await;
-    let url = format!(
-        "127.0.0.1:{}, 127.0.0.1:{}",
-        crate::support::free_port(),
-        server.port
-    );
+    let url = format!("127.0.0.1:{}, 127.0.0.1:{}", free_port(), server.port);
     let config = json!({"url": url, "subject": "orders", "token": "s3cret"});
     only_the_right_keys_get_in(
         &Direct::new(),
@@ -136,15 +111,56 @@ async fn redis_takes_a_user_and_mutual_tls() {
 }
 
 #[tokio::test]
-async fn rabbitmq_refuses_a_wrong_password() {
-    let config = with(RabbitMq::new().await.sink(), json!({"password": "s3cond"}));
-    let error = Direct::new()
-        .destination("rabbitmq", &config)
-        .unwrap()
-        .probe()
-        .await
-        .unwrap_err();
-    assert!(error.message().contains("ACCESS_REFUSED"), "{error}");
+async fn nats_takes_an_nkey() {
+    // The user whose private key is all zeros.
+    let seed = "SUAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAEQ";
+    let user = "UA5WUJ54Z23KILLCUOUNAKTPBVZWKMQVO4O6EQ5GHLAERIMLLHNCTYM5";
+    let server = Nats::server(&format!("authorization {{ users: [{{ nkey: {user} }}] }}")).await;
+    let url = format!("127.0.0.1:{}", server.port);
+    let config = json!({"url": url, "subject": "orders", "nkey_secret": seed});
+    only_the_right_keys_get_in(
+        &Direct::new(),
+        "nats",
+        config,
+        &[json!({"nkey_secret": null})],
+    )
+    .await;
+}
+
+#[tokio::test]
+async fn rabbitmq_takes_a_password_and_mutual_tls() {
+    let rabbit = RabbitMq::bare().await;
+    let (port, folder) = RabbitMq::tls().await;
+    let url = format!("amqps://guest:guest@127.0.0.1:{port}/");
+    let mut direct = Direct::with_secrets(folder);
+    direct.encoder.outbox = rabbit.queue.clone();
+    let config = with(json!({"url": url}), tls_keys());
+    let mut source = direct
+        .source(
+            "rabbitmq",
+            &with(config.clone(), json!({"queue": rabbit.queue})),
+        )
+        .await;
+    deliver(
+        &mut direct.sink("rabbitmq", &config).await,
+        &[message(1, json!({}), "1")],
+    )
+    .await;
+    assert_eq!(consume(&mut source, 1).await[0].body, "1");
+    each_mistake_keeps_us_out(&direct, "rabbitmq", config, &mistakes()).await;
+}
+
+#[tokio::test]
+async fn kafka_is_built_with_tls_and_scram() {
+    let folder = certificates();
+    let config = json!({
+        "brokers": format!("127.0.0.1:{}", free_port()),
+        "sasl_mechanism": "scram-sha-512", "sasl_username": "app", "sasl_password": "s3cret",
+    });
+    let kafka = Direct::with_secrets(folder.path()).destination("kafka", &with(config, tls_keys()));
+    let error = kafka.unwrap().probe().await.unwrap_err();
+    assert_eq!(error.fault(), Fault::Outage);
+    assert!(error.message().contains("sasl_ssl://127.0.0.1"), "{error}");
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! Each fixture is a subject, topic, stream or queue of a test's own, on a server that the tests
 //! share. It is read and written with the system's own client, never through our backend.
 
+mod certificates;
 mod kafka;
 mod nats;
 mod rabbitmq;
@@ -14,6 +15,7 @@ use std::{
 };
 
 use async_trait::async_trait;
+pub use certificates::certificates;
 pub use kafka::Kafka;
 pub use nats::Nats;
 pub use rabbitmq::RabbitMq;

@@ -1,4 +1,4 @@
-use std::process::Command;
+use std::{path::Path, process::Command};
 
 use async_trait::async_trait;
 use lapin::{
@@ -7,9 +7,10 @@ use lapin::{
     types::{AMQPValue, FieldTable},
 };
 use serde_json::{Value, json};
+use tempfile::TempDir;
 use tokio::sync::{Mutex, OnceCell};
 
-use super::{Broker, Server, Wire, command, unique_name};
+use super::{Broker, Server, Wire, certificates, command, unique_name};
 use crate::support::{Process, free_port, scratch, tool};
 
 /// A durable queue, reached through the default exchange. Reading it empties it.
@@ -20,7 +21,16 @@ pub struct RabbitMq {
     taken: Mutex<Vec<Wire>>,
 }
 
-async fn start() -> (Server, Process) {
+struct Node {
+    server: Server,
+    tls_port: u16,
+    certificates: TempDir,
+    _epmd: Process,
+}
+
+static SHARED: OnceCell<Node> = OnceCell::const_new();
+
+async fn start() -> Node {
     let (port, epmd_port, folder) = (free_port(), free_port(), scratch());
     // Ours, because the one that Erlang would start listens everywhere and outlives the tests.
     let unpacked = tool("rabbitmq-server").with_file_name("../debian/usr/lib/erlang/bin/epmd");
@@ -34,7 +44,18 @@ async fn start() -> (Server, Process) {
     epmd.wait_for_port(epmd_port).await;
     let path = |name| folder.path().join(name);
     let limit = RabbitMq::MAX_MESSAGE;
-    let config = format!("listeners.tcp.1 = 127.0.0.1:{port}\nmax_message_size = {limit}\n");
+    let (tls_port, certificates) = (free_port(), certificates());
+    let at = certificates.path().display();
+    let config = format!(
+        "listeners.tcp.1 = 127.0.0.1:{port}\n\
+         listeners.ssl.1 = 127.0.0.1:{tls_port}\n\
+         ssl_options.cacertfile = {at}/ca.pem\n\
+         ssl_options.certfile = {at}/server.pem\n\
+         ssl_options.keyfile = {at}/server.key\n\
+         ssl_options.verify = verify_peer\n\
+         ssl_options.fail_if_no_peer_cert = true\n\
+         max_message_size = {limit}\n"
+    );
     std::fs::write(path("rabbitmq.conf"), config).unwrap();
     let erlang = "-start_epmd false -kernel inet_dist_use_interface {127,0,0,1} \
                   +sbwt none +sbwtdcpu none +sbwtdio none";
@@ -55,16 +76,26 @@ async fn start() -> (Server, Process) {
         .env("RABBITMQ_LOGS", "-");
     let server = Server::start(&mut command, port, folder).await;
     server.process.wait_log("Server startup complete").await;
-    (server, epmd)
+    Node {
+        server,
+        tls_port,
+        certificates,
+        _epmd: epmd,
+    }
 }
 
 impl RabbitMq {
     pub const MAX_MESSAGE: usize = 500_000;
 
+    /// The port that demands a client certificate, and the folder that holds one.
+    pub async fn tls() -> (u16, &'static Path) {
+        let node = SHARED.get_or_init(start).await;
+        (node.tls_port, node.certificates.path())
+    }
+
     /// Without its queue.
     pub async fn bare() -> Self {
-        static SHARED: OnceCell<(Server, Process)> = OnceCell::const_new();
-        let port = SHARED.get_or_init(start).await.0.port;
+        let port = SHARED.get_or_init(start).await.server.port;
         let connection = Connection::connect(&url(port), Default::default())
             .await
             .unwrap();
