@@ -62,9 +62,12 @@ pub async fn dead_letters(db: &Database) -> i64 {
     db.value("select count(*) from tide.relay_dlq_list()").await
 }
 
+/// In steps, so that the wait is for progress and a slow machine does not run out of patience.
 pub async fn inbox_reaches(db: &Database, rows: u32) {
-    db.until(&format!("select count(*) >= {rows} from tide.orders_inbox"))
-        .await
+    for step in (500..rows).step_by(500).chain([rows]) {
+        let reached = format!("select count(*) >= {step} from tide.orders_inbox");
+        db.until(&reached).await;
+    }
 }
 
 pub fn number(wire: &Wire) -> u32 {
