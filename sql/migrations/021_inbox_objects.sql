@@ -83,7 +83,9 @@ DECLARE
     v_rank text := tide._inbox_rank(v);
     v_order text := concat_ws(', ', '(' || v_rank || ')', c ->> 'arrival');
     v_aggregate text := quote_ident(v.aggregate_column);
-    v_sequence text := concat_ws(', ', nullif(quote_ident(v.sequence_column), c ->> 'arrival'), c ->> 'arrival');
+    -- Ends in a unique column, or two workers could each see another row as an aggregate's first.
+    v_sequence text := concat_ws(', ', nullif(quote_ident(v.sequence_column), c ->> 'arrival'), c ->> 'arrival',
+                                 nullif(v_key, c ->> 'arrival'));
     v_standard text;
 BEGIN
     UPDATE tide.inboxes

@@ -65,7 +65,7 @@ BEGIN
     PERFORM set_config('enable_sort', v.tracked::text, true);
     IF v.aggregate_column IS NOT NULL AND v.tracked THEN
         v_wanted := format('is_pending AND row_key IN (%s)',
-                           tide._inbox_heads(v_rows, 'row_key', 'aggregate', 'sequence, arrival', 'is_unfinished'));
+                           tide._inbox_heads(v_rows, 'row_key', 'aggregate', 'sequence, arrival, row_key', 'is_unfinished'));
     ELSIF v.aggregate_column IS NOT NULL THEN
         v_ids := tide._claim_in_order(v_rows, p_limit);
         v_wanted := 'id = ANY ($2)';

@@ -16,6 +16,12 @@ BEGIN
                                      '{text,varchar,bpchar,uuid,int2,int4,int8,numeric,bytea}');
     PERFORM tide._check_inbox_column(v_table, 'p_sequence_column', v.sequence_column,
                                      '{int2,int4,int8,numeric,float4,float8,timestamptz,timestamp,date}');
+    IF v.sequence_column = v.columns ->> 'arrival'
+       AND tide._inbox_column_type(v_table, v.sequence_column) IN ('timestamptz'::regtype, 'timestamp'::regtype) THEN
+        RAISE WARNING USING
+            MESSAGE = format('rows of inbox "%s" with the same "%s" will go by their event ids', p_name, v.sequence_column),
+            HINT = 'Rows of one transaction share now(). Pass a p_sequence_column that counts up, such as an identity column.';
+    END IF;
     IF v_before.aggregate_column IS NULL THEN
         PERFORM tide._check_inbox_objects(v, '{next_%s}');
     END IF;

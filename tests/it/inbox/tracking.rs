@@ -77,3 +77,19 @@ async fn a_table_that_cannot_serve_is_refused() {
     let whole_row = "select payload ->> 'id' from tide.inbox_claim('orders')";
     assert_eq!(values(&db, whole_row).await, ["1"]);
 }
+
+#[tokio::test]
+async fn rows_that_arrived_together_go_by_their_event_ids() {
+    let db = Database::new().await;
+    db.sql(
+        "create table t (event_id text primary key, aggregate_id text, processed_at timestamptz,
+                         created_at timestamptz default now());
+         insert into t (event_id, aggregate_id) values ('c', 'x'), ('a', 'x'), ('b', 'x');
+         select tide.enable_inbox_tracking('orders', 't');
+         select tide.enable_inbox_ordering('orders')",
+    )
+    .await;
+    assert_eq!(claim(&db.client().await, 9).await, ["a"]);
+    let next = "select event_id from tide.next_orders";
+    assert_eq!(values(&db, next).await, ["a"]);
+}
