@@ -11,6 +11,8 @@ CREATE TABLE tide.outboxes (
     -- Here, so that a publisher's one look-up finds them; by name, so that a dump restores anywhere.
     publishers name[] NOT NULL DEFAULT '{}',
     consumers name[] NOT NULL DEFAULT '{}',
+    -- Set for good by outbox_attach: "<outbox>:<n>" then names a row, so other messages need another event id.
+    has_row_ids boolean NOT NULL DEFAULT false,
     -- Made by enable_outbox, which may therefore take it up again.
     for_changes boolean NOT NULL DEFAULT false,
     created_at timestamptz NOT NULL DEFAULT now()
@@ -130,7 +132,7 @@ BEGIN
     END IF;
 
     UPDATE tide.outboxes SET name = NULL, enabled = false, publishers = '{}', consumers = '{}' WHERE id = v_id;
-    DELETE FROM tide.groups WHERE outbox_id = v_id;
+    PERFORM tide.drop_consumer_group(name) FROM tide.groups WHERE outbox_id = v_id;
     PERFORM tide._forget(v_id, tide._head(v_id));
     DELETE FROM tide.messages WHERE outbox_id = v_id;
     UPDATE tide.claim_checks SET released = true WHERE outbox_id = v_id;

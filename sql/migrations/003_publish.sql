@@ -98,6 +98,7 @@ DECLARE
     v_outbox integer;
     v_threshold integer;
     v_publishers name[];
+    v_has_row_ids boolean;
     v_inner_pad bytea;
     v_outer_pad bytea;
     v_headers bytea := convert_to(coalesce(p_headers::text, '{}'), 'UTF8');
@@ -108,8 +109,8 @@ DECLARE
     v_created_at timestamptz;
     v_frame bytea;
 BEGIN
-    SELECT o.id, o.inline_threshold, o.publishers, k.inner_pad, k.outer_pad
-    INTO v_outbox, v_threshold, v_publishers, v_inner_pad, v_outer_pad
+    SELECT o.id, o.inline_threshold, o.publishers, o.has_row_ids, k.inner_pad, k.outer_pad
+    INTO v_outbox, v_threshold, v_publishers, v_has_row_ids, v_inner_pad, v_outer_pad
     FROM tide.outboxes o, tide.signing_key k WHERE o.name = p_name AND o.enabled;
     IF NOT FOUND THEN
         PERFORM tide._refuse_publish(p_name);
@@ -119,8 +120,8 @@ BEGIN
     IF v_size IS NULL OR v_size > 16777216 OR get_byte(v_headers, 0) <> 123 OR length(v_headers) > 1024 THEN
         PERFORM tide._check_message(p_name, p_payload, p_headers, v_size);
     END IF;
-    IF v_threshold IS NOT NULL THEN
-        PERFORM tide._wait_for_room(v_outbox, v_threshold);
+    IF v_threshold IS NOT NULL OR v_has_row_ids THEN
+        RETURN (tide._publish(v_outbox, ARRAY[p_payload], ARRAY[p_headers]))[1];
     END IF;
 
     -- The transaction id comes first: the audit takes an id as settled once all older transactions have ended.
@@ -147,7 +148,7 @@ DECLARE
     v_created_at timestamptz;
     v_ids bigint[];
 BEGIN
-    SELECT o.name, o.enabled, o.inline_threshold, k.inner_pad, k.outer_pad INTO v
+    SELECT o.name, o.enabled, o.inline_threshold, o.has_row_ids, k.inner_pad, k.outer_pad INTO v
     FROM tide.outboxes o, tide.signing_key k WHERE o.id = p_outbox;
     IF v.enabled IS NOT TRUE THEN
         PERFORM tide._refuse_publish(v.name);
@@ -159,13 +160,18 @@ BEGIN
     v_created_at := least(p_created_at, clock_timestamp());
     -- Each OFFSET 0 keeps its step from being repeated for every use of its result.
     WITH printed AS MATERIALIZED (
-        SELECT coalesce(p_id, nextval('tide.message_ids')) AS id, m.*,
-               length(m.headers_text) + length(m.payload_text) AS size
+        SELECT m.*, length(m.headers_text) + length(m.payload_text) AS size
         FROM (
-            SELECT given.payload, coalesce(given.headers, '{}') AS headers,
-                   convert_to(given.payload::text, 'UTF8') AS payload_text,
-                   convert_to(coalesce(given.headers::text, '{}'), 'UTF8') AS headers_text
-            FROM unnest(p_payloads, p_headers) AS given(payload, headers) OFFSET 0
+            SELECT id, payload, headers, convert_to(payload::text, 'UTF8') AS payload_text,
+                   convert_to(headers::text, 'UTF8') AS headers_text
+            FROM (
+                SELECT id, payload,
+                       CASE WHEN v.has_row_ids AND headers ->> 'event_id' IS NULL
+                            THEN headers || jsonb_build_object('event_id', v.name || ':message:' || id)
+                            ELSE headers END AS headers
+                FROM (SELECT coalesce(p_id, nextval('tide.message_ids')) AS id, payload, coalesce(headers, '{}') AS headers
+                      FROM unnest(p_payloads, p_headers) AS given(payload, headers) OFFSET 0) numbered
+            ) named OFFSET 0
         ) m
     ), stored AS (
         INSERT INTO tide.messages (id, created_at, outbox_id, size, headers, payload)

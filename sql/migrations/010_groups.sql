@@ -27,7 +27,7 @@ CREATE TABLE tide.leases (
     group_id integer NOT NULL REFERENCES tide.groups ON DELETE CASCADE,
     id bigint GENERATED ALWAYS AS IDENTITY,
     epoch bigint NOT NULL,
-    -- NULL if the poll named nobody.
+    -- NULL if the poll named nobody, and '' once part of the lease has gone to another poll.
     consumer text,
     held int8multirange NOT NULL DEFAULT '{}',
     -- The id at the last position held, which is the one that most workers commit.
@@ -223,6 +223,8 @@ CREATE FUNCTION tide.drop_consumer_group(p_name text, p_if_exists boolean DEFAUL
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     PERFORM tide._check_name('consumer group', p_name);
+    -- Leases first: a worker that holds one may still need the group's row.
+    DELETE FROM tide.leases WHERE group_id = (SELECT id FROM tide.groups WHERE name = p_name);
     DELETE FROM tide.groups WHERE name = p_name;
     IF NOT FOUND AND p_if_exists IS NOT TRUE THEN
         PERFORM tide._raise_unknown('consumer group', p_name, 'create_consumer_group');

@@ -70,7 +70,8 @@ CREATE TYPE tide.batch AS (
 
 -- Chooses and claims the next batch, whose ids are NULL if there is none. The caller holds the group's
 -- turn, so nothing here may wait for a lock.
-CREATE FUNCTION tide._choose_batch(p_group tide.groups, p_size integer) RETURNS tide.batch LANGUAGE plpgsql AS $$
+CREATE FUNCTION tide._choose_batch(p_group tide.groups, p_size integer, p_is_named boolean) RETURNS tide.batch
+LANGUAGE plpgsql AS $$
 DECLARE
     v_claims record;
     v_state record;
@@ -98,6 +99,11 @@ BEGIN
                              - tide._unwrap(v_claims.others, v_state.head));
     v_run := tide._first_run(v_run);
     v_last := least(upper(v_run) - 1, lower(v_run) + p_size - 1);
+    -- Anybody can commit in a lease without a name, so it must not run into one that a seek ended either.
+    IF v_state.epoch > 0 AND NOT p_is_named THEN
+        SELECT least(v_last, min(lower(held)) - 1) INTO v_last FROM tide.leases
+        WHERE group_id = p_group.id AND epoch <> v_state.epoch AND NOT held <@ finished AND lower(held) > lower(v_run);
+    END IF;
     v_batch := ROW(v_state.epoch, v_state.finished, lower(v_run) - 1, NULL::bigint[], NULL::bigint,
                    v_batch.expired_lease, coalesce(v_last = v_state.head, true));
 
@@ -123,12 +129,13 @@ BEGIN
 END $$;
 
 -- The turn is a session's lock because it must end before the transaction does.
-CREATE FUNCTION tide._next_batch(p_group tide.groups, p_size integer) RETURNS tide.batch LANGUAGE plpgsql AS $$
+CREATE FUNCTION tide._next_batch(p_group tide.groups, p_size integer, p_is_named boolean) RETURNS tide.batch
+LANGUAGE plpgsql AS $$
 DECLARE
     v_batch tide.batch;
 BEGIN
     v_batch := CASE WHEN pg_advisory_lock(tide._lock_class() - 11, p_group.id) IS NOT NULL
-                    THEN tide._choose_batch(p_group, p_size) END;
+                    THEN tide._choose_batch(p_group, p_size, p_is_named) END;
     RETURN CASE WHEN pg_advisory_unlock(tide._lock_class() - 11, p_group.id) THEN v_batch END;
 EXCEPTION WHEN OTHERS OR query_canceled THEN
     PERFORM pg_advisory_unlock(tide._lock_class() - 11, p_group.id) FROM tide.advisory_locks
@@ -143,7 +150,7 @@ DECLARE
     v_held int8multirange := tide._span(p_batch.after + 1, p_batch.after + p_count);
 BEGIN
     IF p_batch.expired_lease IS NOT NULL THEN
-        UPDATE tide.leases SET held = held - v_held WHERE group_id = p_group AND id = p_batch.expired_lease;
+        UPDATE tide.leases SET held = held - v_held, consumer = '' WHERE group_id = p_group AND id = p_batch.expired_lease;
     END IF;
     PERFORM tide._store_lease(p_group, p_batch.epoch, p_batch.finished, v_held, p_batch.ids[p_count], p_consumer,
                               clock_timestamp() + make_interval(secs => p_seconds), NULL);
@@ -221,7 +228,7 @@ BEGIN
 
     -- Goes round again only after a batch whose rows were all gone.
     LOOP
-        v_batch := tide._next_batch(v_group, batch_size);
+        v_batch := tide._next_batch(v_group, batch_size, p_consumer IS NOT NULL);
         v_count := cardinality(v_batch.ids);
         EXIT WHEN v_count IS NULL OR v_batch.finished = v_finished;
 

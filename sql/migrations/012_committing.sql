@@ -1,12 +1,12 @@
 -- Finishing and extending leases, and tidying up after them.
 
--- Whether a poll in another open transaction is taking this position.
-CREATE FUNCTION tide._is_claimed(p_group tide.groups, p_position bigint) RETURNS boolean
+-- Whether a poll in another open transaction is taking any of these positions.
+CREATE FUNCTION tide._is_claimed(p_group tide.groups, p_positions int8multirange) RETURNS boolean
 LANGUAGE plpgsql AS $$
 DECLARE
     v_claimed int8multirange := (SELECT others FROM tide._claims(p_group.id));
 BEGIN
-    RETURN tide._unwrap(v_claimed, tide._head(p_group.outbox_id)) @> p_position;
+    RETURN tide._unwrap(v_claimed, tide._head(p_group.outbox_id)) && p_positions;
 END $$;
 
 -- A commit of any id, inside a lease or not.
@@ -35,12 +35,14 @@ BEGIN
             LIMIT 1 FOR UPDATE SKIP LOCKED);
         IF FOUND THEN
             RETURN true;
-        ELSIF NOT tide._is_claimed(p_group, v_position) THEN
+        ELSE
             -- If the lease is this consumer's and merely locked, another row records the commit as well.
             SELECT * INTO v_lease FROM tide.leases
             WHERE group_id = p_group.id AND epoch = v_state.epoch AND held @> v_position
               AND coalesce(consumer, p_consumer) = p_consumer;
-            v_done := v_lease.held * tide._span(0, v_position);
+            IF NOT tide._is_claimed(p_group, v_lease.held) THEN
+                v_done := v_lease.held * tide._span(0, v_position);
+            END IF;
         END IF;
     ELSIF NOT v_state.voided @> v_position THEN
         -- A caller who did not poll speaks for every earlier message that nobody holds.
@@ -101,11 +103,11 @@ BEGIN
             tide._check_range('extra_seconds', extra_seconds, 1, 604800);
     v_position := tide._locate(v_group.outbox_id, outbox_id);
     SELECT * INTO v_state FROM tide._group_state(v_group.id);
-    IF NOT (v_state.expired @> v_position AND tide._is_claimed(v_group, v_position)) THEN
+    IF NOT (v_state.expired @> v_position AND tide._is_claimed(v_group, tide._span(v_position, v_position))) THEN
         UPDATE tide.leases
         SET expires_at = greatest(expires_at, clock_timestamp()) + make_interval(secs => extra_seconds)
         WHERE group_id = v_group.id AND epoch = v_state.epoch AND held @> v_position
-          AND NOT held <@ v_state.finished AND (consumer = p_consumer) IS NOT FALSE
+          AND NOT held <@ v_state.finished AND (consumer = p_consumer) IS NOT FALSE AND consumer IS DISTINCT FROM ''
         RETURNING expires_at INTO v_expires_at;
     END IF;
     IF v_expires_at IS NULL THEN

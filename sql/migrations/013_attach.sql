@@ -20,6 +20,27 @@ $$;
 CREATE FUNCTION tide._outbox_to_feed(p_name text) RETURNS integer
 LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp RETURN tide._hold_outbox(p_name);
 
+-- Receivers deduplicate on "<outbox>:<row id>", which nothing else in the outbox may then be called.
+CREATE FUNCTION tide._reserve_row_ids(p_outbox integer, p_table regclass) RETURNS void
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    v_name text := (SELECT name FROM tide.outboxes WHERE id = p_outbox);
+    v_other regclass := (SELECT f.relation FROM tide._feeds() f WHERE f.outbox_id = p_outbox AND f.kind = 'rows' LIMIT 1);
+BEGIN
+    IF v_other = p_table THEN
+        RETURN;
+    ELSIF v_other IS NOT NULL THEN
+        RAISE duplicate_object USING
+            MESSAGE = format('table %s is already attached to outbox "%s"', v_other, v_name),
+            HINT = 'Give each table an outbox of its own: receivers would take rows with equal ids for duplicates.';
+    ELSIF tide._head(p_outbox) > 0 OR EXISTS (SELECT FROM tide.messages WHERE outbox_id = p_outbox) THEN
+        RAISE WARNING USING
+            MESSAGE = format('outbox "%s" has had messages, whose event ids the rows of %s may repeat', v_name, p_table),
+            HINT = 'An inbox drops a repeated event id. Unless the row ids are new to it, attach the table to a new outbox.';
+    END IF;
+    UPDATE tide.outboxes SET has_row_ids = true WHERE id = p_outbox AND NOT has_row_ids;
+END $$;
+
 -- An expression for a column's value as jsonb. to_jsonb() would call a cast that the owner of a type
 -- has defined, so such types go by their text. coalesce() reduces a domain to its base type.
 CREATE FUNCTION tide._as_json(p_column text) RETURNS text LANGUAGE sql IMMUTABLE
@@ -29,7 +50,8 @@ RETURN CASE WHEN p_column IS NULL THEN 'NULL::jsonb' ELSE replace(
     '?', quote_ident(p_column)) END;
 
 -- Checks that the caller may put triggers on a table and take them off again, and locks it for that.
-CREATE FUNCTION tide._lock_feeding_table(p_table regclass) RETURNS void
+-- Dropping a trigger needs the stronger lock, and taking that later could deadlock with the application.
+CREATE FUNCTION tide._lock_feeding_table(p_table regclass, p_to_drop boolean DEFAULT false) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     v pg_class;
@@ -52,7 +74,7 @@ BEGIN
             HINT = format('Call this as %s, after: SELECT tide.grant_admin(%L);',
                           v.relowner::regrole, pg_get_userbyid(v.relowner));
     END IF;
-    EXECUTE format('LOCK TABLE %s IN SHARE ROW EXCLUSIVE MODE', p_table);
+    EXECUTE format('LOCK TABLE %s IN %s EXCLUSIVE MODE', p_table, CASE WHEN p_to_drop THEN 'ACCESS' ELSE 'SHARE ROW' END);
 END $$;
 
 -- Reading or updating a table runs its owner's triggers, policies and index expressions as the
@@ -191,8 +213,10 @@ DECLARE
     v_columns text[];
     v_dispatched text;
     v_was_attached boolean;
+    v_drops_stamp boolean := p_stamp_dispatched IS NOT TRUE
+        AND EXISTS (SELECT FROM pg_trigger WHERE tgrelid = p_table AND tgname = 'tide_stamp_' || v_outbox);
 BEGIN
-    PERFORM tide._lock_feeding_table(p_table);
+    PERFORM tide._lock_feeding_table(p_table, v_drops_stamp);
     v_columns := ARRAY[
         tide._pick_column(p_table, 'p_id_column', p_id_column, '{id}', true),
         coalesce(tide._pick_column(p_table, 'p_key_column', p_key_column, '{aggregate_id,aggregateid}', false), ''),
@@ -213,15 +237,15 @@ BEGIN
 
     v_was_attached := EXISTS (SELECT FROM tide._feeds() f
                               WHERE f.relation = p_table AND f.outbox_id = v_outbox AND f.kind = 'rows');
-    IF v_was_attached THEN
-        PERFORM tide.outbox_detach(p_outbox, p_table);
-    END IF;
-    EXECUTE format('CREATE TRIGGER %I AFTER INSERT ON %s FOR EACH ROW EXECUTE FUNCTION tide._publish_row(%L, %s)',
+    PERFORM tide._reserve_row_ids(v_outbox, p_table);
+    EXECUTE format('CREATE OR REPLACE TRIGGER %I AFTER INSERT ON %s FOR EACH ROW EXECUTE FUNCTION tide._publish_row(%L, %s)',
                    'tide_publish_' || v_outbox, p_table, v_outbox,
                    (SELECT string_agg(quote_literal(c), ', ') FROM unnest(v_columns) c));
     IF p_stamp_dispatched THEN
-        EXECUTE format('CREATE TRIGGER %I BEFORE INSERT ON %s FOR EACH ROW EXECUTE FUNCTION tide._stamp_row(%L)',
+        EXECUTE format('CREATE OR REPLACE TRIGGER %I BEFORE INSERT ON %s FOR EACH ROW EXECUTE FUNCTION tide._stamp_row(%L)',
                        'tide_stamp_' || v_outbox, p_table, v_dispatched);
+    ELSIF v_drops_stamp THEN
+        EXECUTE format('DROP TRIGGER %I ON %s', 'tide_stamp_' || v_outbox, p_table);
     END IF;
     -- Applications attach at every start, and unstamped rows would go out again each time.
     IF p_publish_existing AND NOT v_was_attached THEN
@@ -230,7 +254,7 @@ BEGIN
     RETURN 0;
 END $$;
 
--- Without p_table, detaches every table from the outbox.
+-- Without p_table, detaches whichever table is attached.
 CREATE FUNCTION tide.outbox_detach(p_outbox text, p_table regclass DEFAULT NULL) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
@@ -242,7 +266,7 @@ BEGIN
         SELECT f.relation FROM tide._feeds() f
         WHERE f.outbox_id = v_outbox AND f.kind = 'rows' AND f.relation = coalesce(p_table, f.relation)
     LOOP
-        PERFORM tide._lock_feeding_table(v_table);
+        PERFORM tide._lock_feeding_table(v_table, p_to_drop => true);
         FOR v_trigger IN SELECT tgname FROM pg_trigger
                          WHERE tgrelid = v_table AND tgname IN ('tide_publish_' || v_outbox, 'tide_stamp_' || v_outbox) LOOP
             EXECUTE format('DROP TRIGGER %I ON %s', v_trigger, v_table);
@@ -257,5 +281,6 @@ BEGIN
 END $$;
 
 INSERT INTO tide.admin_helpers VALUES
-    ('_feeds'), ('_outbox_to_feed'), ('_lock_feeding_table'), ('_check_may_read'), ('_pick_column'),
+    ('_feeds'), ('_outbox_to_feed'), ('_reserve_row_ids'),
+    ('_lock_feeding_table'), ('_check_may_read'), ('_pick_column'),
     ('_publish_row'), ('_stamp_row'), ('_publish_existing_rows');

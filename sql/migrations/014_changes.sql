@@ -21,11 +21,15 @@ CREATE FUNCTION tide._outboxes_to_consume() RETURNS integer[]
 LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp
 RETURN ARRAY(SELECT id FROM tide.outboxes WHERE tide._caller_is_among(consumers));
 
+-- A dead letter may yet be retried, so it keeps its message's rows.
+CREATE INDEX dead_letters_by_message ON tide.dead_letters (message_id) WHERE message_id IS NOT NULL;
+
 -- outbox_id is the message's id.
 CREATE VIEW tide.outbox_delta_rows WITH (security_barrier) AS
 SELECT d.message_id AS outbox_id, d.row_num, d.row_op, d.row_data
 FROM tide.claim_checks c JOIN tide.delta_rows d USING (message_id)
-WHERE NOT c.released AND c.outbox_id = ANY ((SELECT tide._outboxes_to_consume())::integer[]);
+WHERE (NOT c.released OR EXISTS (SELECT FROM tide.dead_letters l WHERE l.message_id = c.message_id))
+  AND c.outbox_id = ANY ((SELECT tide._outboxes_to_consume())::integer[]);
 
 -- One statement fires several triggers if it is an upsert or a MERGE, changes rows in a WITH, or has
 -- triggers that write to the table again. All but the last leave their rows here. No row outlives
@@ -167,7 +171,11 @@ BEGIN
     v_query := concat_ws(' UNION ALL ',
         CASE WHEN TG_OP <> 'INSERT' THEN format('SELECT ''D'', %s FROM tide_old_rows', v_row) END,
         CASE WHEN TG_OP <> 'DELETE' THEN format('SELECT ''I'', %s FROM tide_new_rows', v_row) END);
-    IF v_open = 0 AND NOT EXISTS (SELECT FROM tide.staged_rows WHERE xid = v_xid AND relation = TG_RELID) THEN
+    -- Foreign keys' actions can update one row twice within one trigger's rows, which then need netting too.
+    IF v_open = 0 AND NOT EXISTS (SELECT FROM tide.staged_rows WHERE xid = v_xid AND relation = TG_RELID)
+       AND NOT (TG_OP = 'UPDATE' AND EXISTS (
+           SELECT FROM pg_constraint WHERE conrelid = TG_RELID AND (confdeltype IN ('n', 'd') OR confupdtype IN ('c', 'n', 'd'))))
+    THEN
         OPEN v_rows NO SCROLL FOR EXECUTE v_query;
         PERFORM tide._publish_rows(v_outbox, TG_RELID, v_inline_rows, v_rows);
         RETURN NULL;
@@ -277,7 +285,7 @@ LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     v_trigger name;
 BEGIN
-    PERFORM tide._lock_feeding_table(p_table);
+    PERFORM tide._lock_feeding_table(p_table, p_to_drop => true);
     FOR v_trigger IN SELECT tgname FROM pg_trigger WHERE tgrelid = p_table AND tgfoid = 'tide._publish_change'::regproc LOOP
         EXECUTE format('DROP TRIGGER %I ON %s', v_trigger, p_table);
     END LOOP;

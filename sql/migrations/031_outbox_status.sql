@@ -126,7 +126,7 @@ LEFT JOIN tide.consumers c ON c.group_id = g.id;
 CREATE FUNCTION tide._open_leases(p_group integer)
 RETURNS TABLE (consumer text, first_position bigint, last_position bigint, expires_at timestamptz)
 LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
-    SELECT l.consumer, lower(l.held - s.finished), upper(l.held - s.finished) - 1, l.expires_at
+    SELECT nullif(l.consumer, ''), lower(l.held - s.finished), upper(l.held - s.finished) - 1, l.expires_at
     FROM (SELECT epoch, finished FROM tide._group_state(p_group) OFFSET 0) s
     JOIN tide.leases l ON l.group_id = p_group AND l.epoch = s.epoch AND NOT l.held <@ s.finished
 $$;

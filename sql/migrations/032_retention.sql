@@ -63,7 +63,9 @@ DECLARE
     v_removed bigint := 0;
 BEGIN
     WHILE v_removed < p_batch LOOP
-        SELECT message_id INTO v_id FROM tide.claim_checks WHERE released ORDER BY message_id LIMIT 1 FOR UPDATE SKIP LOCKED;
+        SELECT message_id INTO v_id FROM tide.claim_checks c
+        WHERE released AND NOT EXISTS (SELECT FROM tide.dead_letters l WHERE l.message_id = c.message_id)
+        ORDER BY message_id LIMIT 1 FOR UPDATE SKIP LOCKED;
         EXIT WHEN NOT FOUND;
         DELETE FROM tide.delta_rows
         WHERE message_id = v_id

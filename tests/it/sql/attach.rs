@@ -3,7 +3,7 @@
 use rdkafka::message::{Headers, Message, OwnedMessage};
 use serde_json::json;
 
-use super::fixture::Shop;
+use super::fixture::{Shop, warnings};
 use crate::backends::servers::{Broker, Kafka};
 
 pub const EVENTS_OUTBOX: &str = "create table events_outbox (
@@ -150,4 +150,28 @@ async fn one_attach_and_one_pipeline_turn_rows_into_kafka_records() {
         kafka.records().await.iter().map(parts).collect::<Vec<_>>(),
         [[ORDER, "41", r#"{"n": 1}"#], [ORDER, "42", r#"{"n": 2}"#]]
     );
+}
+
+#[tokio::test]
+async fn nothing_else_in_the_outbox_can_pass_for_one_of_the_tables_rows() {
+    let shop = Shop::without_relay().await;
+    shop.sql(&format!(
+        "{EVENTS_OUTBOX}; create table second (like events_outbox);
+         select tide.outbox_attach('orders', 'events_outbox');
+         insert into events_outbox (id) values (2);
+         select tide.outbox_publish('orders', '0'), tide.outbox_publish_batch('orders', '{{0}}')"
+    ))
+    .await;
+    let ids = shop.messages("orders", "headers -> 'event_id'").await;
+    assert_eq!(ids, ["2", "orders:message:2", "orders:message:3"]);
+
+    let second = "select tide.outbox_attach('orders', 'second')";
+    assert!(
+        shop.error(second)
+            .await
+            .message()
+            .contains("already attached")
+    );
+    shop.sql("select tide.outbox_detach('orders')").await;
+    assert!(warnings(&shop, second).await.contains("has had messages"));
 }

@@ -142,3 +142,15 @@ async fn a_few_rows_too_large_for_a_message_become_a_claim_check() {
     let rows = "select array_agg(row_num order by row_num) from tide.outbox_delta_rows";
     assert_eq!(shop.value::<Vec<i64>>(rows).await, [1, 2, 3]);
 }
+
+#[tokio::test]
+async fn a_row_that_two_foreign_keys_update_changes_once() {
+    let shop = Shop::without_relay().await;
+    shop.sql("create table users (id int primary key); insert into users values (1);
+              create table docs (a int references users on delete set null, b int references users on delete set null);
+              insert into docs values (1, 1); select tide.enable_outbox('docs'); delete from users").await;
+    assert_eq!(
+        shop.messages("docs", COUNTS).await,
+        [json!([1, 1, false, false])]
+    );
+}

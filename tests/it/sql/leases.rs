@@ -185,3 +185,53 @@ async fn spare_lease_rows_are_removed_and_what_they_knew_is_kept() {
     assert_eq!(shop.progress().await, (0, 1));
     assert_eq!(a.poll(10).await, [1]);
 }
+
+#[tokio::test]
+async fn a_lease_is_lost_once_any_part_of_it_is_handed_out_again() {
+    let (shop, a, b) = with_messages(4).await;
+    assert_eq!(a.poll(4).await, [1, 2, 3, 4]);
+    shop.expire_leases().await;
+    b.sql("begin").await;
+    assert_eq!(b.poll(1).await, [1]);
+    assert!(!a.commit(4).await);
+    b.sql("commit").await;
+    assert!(!a.commit(4).await);
+    shop.error("select tide.extend_lease('billing', 'orders', 4)")
+        .await;
+    assert_eq!(shop.progress().await, (0, 4));
+}
+
+#[tokio::test]
+async fn a_commit_from_before_a_seek_skips_nothing_of_a_replay_without_names() {
+    let (shop, mut a, mut b) = with_messages(6).await;
+    (a.is_named, b.is_named) = (false, false);
+    assert!(a.commit(2).await);
+    assert_eq!(a.poll(2).await, [3, 4]);
+    shop.sql("select tide.seek_offset('billing', 'orders', 0)")
+        .await;
+    assert_eq!(b.poll(10).await, [1, 2]);
+    assert!(!a.commit(4).await);
+    assert_eq!(b.poll(10).await, [3, 4, 5, 6]);
+}
+
+#[tokio::test]
+async fn dropping_a_group_waits_for_its_worker_without_a_deadlock() {
+    let (shop, mut a, _) = with_messages(2).await;
+    a.is_named = false;
+    assert_eq!((a.poll(1).await, a.commit(1).await), (vec![1], true));
+    shop.sql("delete from tide.consumers").await;
+    a.sql("begin").await;
+    assert_eq!(a.poll(1).await, [2]);
+    tokio::join!(
+        shop.sql("select tide.drop_consumer_group('billing')"),
+        async {
+            shop.until(
+                "select true from pg_stat_activity
+                    where wait_event = 'transactionid' and datname = current_database()",
+            )
+            .await;
+            assert!(a.commit(2).await);
+            a.sql("commit").await;
+        }
+    );
+}

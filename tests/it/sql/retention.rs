@@ -146,6 +146,24 @@ async fn delta_rows_go_with_their_message_and_old_resolved_dead_letters_go_too()
         .await;
 }
 
+#[tokio::test]
+async fn a_dead_letter_keeps_its_claim_check() {
+    let shop = Shop::open().await;
+    shop.sql("create table items (n int); select tide.enable_outbox('items', 24, 0, 'orders');
+              insert into items values (1);
+              insert into tide.dead_letters (pipeline_name, direction, relay_group, reason, message_id)
+              values ('p', 'forward', 'default', 'refused', 1)").await;
+    shop.sql(NO_GRACE).await;
+    shop.worker("a").await.commit(1).await;
+    shop.until("select tide._maintain(10) = 0 and not exists (select from tide.messages)")
+        .await;
+    assert_eq!(
+        shop.value::<i64>("select count(*) from tide.outbox_delta_rows")
+            .await,
+        1
+    );
+}
+
 /// On a cluster of its own, since another test's open transaction would keep the dead rows.
 /// Indexes are left out: their pages are reused only as the slot's horizon moves, every 15 seconds.
 #[tokio::test]
