@@ -59,8 +59,9 @@ function series(points, column, seconds, idle) {
   return values;
 }
 
-function chart({ label, value, note, format, lines, tone }) {
-  const peak = Math.max(0, ...lines.flat());
+// `latest` may be newer than the last point, and counts towards the peak.
+function chart({ label, value, latest, note, format, lines, tone }) {
+  const peak = Math.max(0, latest, ...lines.flat());
   const plot = drawing("svg", { viewBox: "0 0 100 100", preserveAspectRatio: "none", "aria-hidden": true });
   lines.forEach((values, index) => {
     const steps = values.map((y, n) => {
@@ -79,19 +80,19 @@ function chart({ label, value, note, format, lines, tone }) {
 function charts(pipeline, points, seconds) {
   const { lag, rate, latency_p50_seconds: p50, latency_p99_seconds: p99 } = pipeline;
   const perSecond = (value) => `${number(value)}/s`;
-  const rates = chart({ label: "Rate", value: perSecond(rate), format: perSecond, lines: [series(points, 1, seconds, 0)] });
+  const rates = chart({ label: "Rate", value: perSecond(rate), latest: rate, format: perSecond, lines: [series(points, 1, seconds, 0)] });
   if (pipeline.direction === "reverse") return [rates];
   // Only a relay that runs the pipeline records its lag.
   const lags = pipeline.owner ? [series(points, 2, seconds, 0)] : [];
   return [
     rates,
     chart({
-      label: "Lag", value: number(lag), note: lag > 0 && `oldest ${span(pipeline.lag_seconds)}`,
+      label: "Lag", value: number(lag), latest: lag, note: lag > 0 && `oldest ${span(pipeline.lag_seconds)}`,
       format: number, lines: lags, tone: TONES[pipeline.state] === "failed" ? "failed" : "",
     }),
     chart({
       label: "Median latency", value: p50 === null ? "–" : span(p50), note: p99 !== null && `p99 ${span(p99)}`,
-      tone: "paired", format: span, lines: [series(points, 3, seconds, null), series(points, 4, seconds, null)],
+      tone: "paired", latest: p99, format: span, lines: [series(points, 3, seconds, null), series(points, 4, seconds, null)],
     }),
   ];
 }
