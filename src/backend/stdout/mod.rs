@@ -1,26 +1,16 @@
 //! The `stdout` sink: one JSON line for each message.
 
+mod output;
+
 use std::{
-    fs::File,
-    io::{self, Write},
-    os::fd::AsFd,
-    sync::{
-        Arc, OnceLock,
-        atomic::{AtomicBool, Ordering::Relaxed},
-        mpsc,
-    },
+    sync::{Arc, atomic::AtomicBool},
     time::Duration,
 };
 
 use async_trait::async_trait;
-use tokio::sync::oneshot;
 
 use super::{Acks, Backend, Destination, Flow, Order, Sink};
-use crate::{
-    error::{Error, Result},
-    format::Encoder,
-    message::Message,
-};
+use crate::{error::Result, format::Encoder, message::Message};
 
 pub const BACKEND: Backend = Backend {
     names: &["stdout"],
@@ -74,52 +64,8 @@ impl Sink for Lines {
         for message in batch {
             self.encoder.write_line(message, &mut lines);
         }
-        let (done, written) = oneshot::channel();
-        // If the thread has gone, `done` is dropped and nothing counts as delivered.
-        let _ = writer().send(Job {
-            lines,
-            done,
-            failed: self.failed.clone(),
-        });
+        let written = output::standard().write(lines, &self.failed).await;
         let count = batch.len();
         Box::pin(async move { written.await.map_or(Vec::new(), |done| vec![done; count]) })
     }
-}
-
-struct Job {
-    lines: Vec<u8>,
-    failed: Arc<AtomicBool>,
-    done: oneshot::Sender<Result<()>>,
-}
-
-/// One thread writes for all pipelines, so that lines never interleave and a reader that stops
-/// blocks nothing else. The drivers' windows bound its queue.
-fn writer() -> &'static mpsc::Sender<Job> {
-    static WRITER: OnceLock<mpsc::Sender<Job>> = OnceLock::new();
-    WRITER.get_or_init(|| {
-        let (jobs, queue) = mpsc::channel();
-        std::thread::spawn(move || write_all(&queue));
-        jobs
-    })
-}
-
-fn write_all(queue: &mpsc::Receiver<Job>) {
-    // Not `io::stdout()`, whose line buffer splits writes.
-    let mut output = io::stdout().as_fd().try_clone_to_owned().map(File::from);
-    for job in queue {
-        if job.done.is_closed() || job.failed.load(Relaxed) {
-            continue;
-        }
-        let written = match &mut output {
-            Ok(file) => file.write_all(&job.lines).map_err(|error| failed(&error)),
-            Err(error) => Err(failed(error)),
-        };
-        job.failed.store(written.is_err(), Relaxed);
-        let _ = job.done.send(written);
-    }
-}
-
-fn failed(error: &io::Error) -> Error {
-    Error::outage(format!("cannot write to standard output: {error}"))
-        .with_fix("check the program or the disk that the relay's output goes to")
 }
