@@ -1,0 +1,1 @@
+"""From the harness's samples to tables and a chart."""
