@@ -87,6 +87,7 @@ impl SignIn<'_> {
     pub async fn knock(&self, socket: Opened) -> Result<Challenge> {
         let mut wire = Wire {
             stream: socket.stream,
+            tcp: socket.tcp,
             buffer: BytesMut::new(),
             backend_pid: 0,
         };

@@ -42,14 +42,16 @@ pub struct Opened {
     pub stream: Box<dyn Socket>,
     pub encrypted: bool,
     pub end_point_hash: Option<Vec<u8>>,
+    pub tcp: Option<socket2::Socket>,
 }
 
 impl Opened {
-    fn plain(stream: impl Socket + 'static) -> Self {
+    fn plain(stream: impl Socket + 'static, tcp: Option<socket2::Socket>) -> Self {
         Self {
             stream: Box::new(stream),
             encrypted: false,
             end_point_hash: None,
+            tcp,
         }
     }
 }
@@ -72,17 +74,18 @@ impl Route {
             Address::Unix(path) => {
                 let socket = UnixStream::connect(path).await.map_err(unreachable)?;
                 check_peer(&socket, settings)?;
-                return Ok(Opened::plain(socket));
+                return Ok(Opened::plain(socket, None));
             }
         };
         let mut socket = TcpStream::connect(address).await.map_err(unreachable)?;
         tune(&socket, settings).map_err(errors::io)?;
+        let tcp = SockRef::from(&socket).try_clone().ok();
         if !self.tls {
-            return Ok(Opened::plain(socket));
+            return Ok(Opened::plain(socket, tcp));
         }
         if !settings.tls.direct && !ask_for_tls(&mut socket).await? {
             return match settings.tls.mode < SslMode::Require {
-                true => Ok(Opened::plain(socket)),
+                true => Ok(Opened::plain(socket, tcp)),
                 false => Err(Error::config(
                     "the server does not offer TLS, which sslmode requires",
                     "set ssl = on in the server, and check that nothing in between strips TLS",
@@ -94,6 +97,7 @@ impl Route {
         Ok(Opened {
             end_point_hash: certificates.and_then(|chain| end_point_hash(chain.first()?)),
             encrypted: true,
+            tcp,
             stream: Box::new(stream),
         })
     }

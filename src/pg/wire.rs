@@ -19,6 +19,8 @@ const HEADER: usize = 5;
 
 pub struct Wire {
     pub stream: Box<dyn Socket>,
+    /// The socket under `stream`, for setting options. It keeps the connection open too.
+    pub tcp: Option<socket2::Socket>,
     /// Read from the stream, but not yet parsed.
     pub buffer: BytesMut,
     pub backend_pid: i32,

@@ -24,8 +24,15 @@ pub struct Decoder {
     consumed: usize,
     /// The server has asked for a status update.
     pub reply_requested: bool,
-    /// How long after its commit the server sent the latest transaction, by the server's clock.
-    pub lag_micros: i64,
+    /// About the latest message.
+    pub(super) sent: Sent,
+}
+
+/// When the server sent a message, and when its transaction had committed, by the server's clock.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Sent {
+    pub at: Timestamp,
+    pub committed_at: Timestamp,
 }
 
 impl Decoder {
@@ -57,7 +64,7 @@ impl Decoder {
             self.consumed += HEADER + length;
             match tag {
                 b'd' => {
-                    let event = copy_data(body, &mut self.reply_requested, &mut self.lag_micros);
+                    let event = copy_data(body, &mut self.reply_requested, &mut self.sent);
                     if let Some(event) = event.ok_or_else(malformed)? {
                         return Ok(Some(event));
                     }
@@ -79,7 +86,7 @@ fn malformed() -> Error {
 fn copy_data<'a>(
     mut body: &'a [u8],
     reply_requested: &mut bool,
-    lag_micros: &mut i64,
+    sent: &mut Sent,
 ) -> Option<Option<Event<'a>>> {
     let kind = body.try_get_u8().ok()?;
     let lsn = Lsn(body.try_get_u64().ok()?);
@@ -88,16 +95,16 @@ fn copy_data<'a>(
         return Some(Some(Event::Keepalive(lsn)));
     }
     body = body.get(8..).filter(|_| kind == b'w')?;
-    let sent_at = body.try_get_i64().ok()?;
+    let time = |micros: i64| Timestamp(micros.saturating_add(PG_EPOCH_MICROS));
+    sent.at = time(body.try_get_i64().ok()?);
 
     Some(match body.try_get_u8().ok()? {
         b'B' => {
             let commit_lsn = Lsn(body.try_get_u64().ok()?);
-            let committed_at = body.try_get_i64().ok()?;
-            *lag_micros = sent_at.saturating_sub(committed_at);
+            sent.committed_at = time(body.try_get_i64().ok()?);
             Some(Event::Begin {
                 commit_lsn,
-                committed_at: Timestamp(committed_at.saturating_add(PG_EPOCH_MICROS)),
+                committed_at: sent.committed_at,
                 xid: body.try_get_u32().ok()?,
             })
         }

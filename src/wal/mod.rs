@@ -1,5 +1,6 @@
 //! The replication session and our frame. Knows nothing of outboxes' readers.
 
+mod backlog;
 mod decoder;
 pub mod frame;
 mod session;

@@ -9,7 +9,7 @@ use tokio::{
     time::{Instant, sleep_until},
 };
 
-use super::{Event, PUBLICATION, Wal, decoder::Decoder};
+use super::{Event, PUBLICATION, Wal, backlog::Pacer, decoder::Decoder};
 use crate::{
     error::{Error, Result, within},
     message::{Lsn, Timestamp},
@@ -17,11 +17,6 @@ use crate::{
 };
 
 const COMMAND_DEADLINE: Duration = Duration::from_secs(30);
-/// A stream that lags this much is a backlog, where throughput matters and latency does not.
-const BACKLOG_LAG_MICROS: i64 = 200_000;
-/// The walsender writes each message by itself, and each write that finds us waiting costs it a
-/// wake-up. Leaving the socket alone for a moment lets the kernel join them.
-const BACKLOG_PAUSE: Duration = Duration::from_millis(5);
 
 #[derive(Debug, Clone)]
 pub struct Cluster {
@@ -105,6 +100,7 @@ impl Session {
             decoder,
             confirmed: Lsn(0),
             unsent: Vec::new(),
+            pacer: self.wire.tcp.as_ref().and_then(Pacer::new),
             pause_until: None,
             waiting_since: None,
             patience,
@@ -124,6 +120,7 @@ pub struct Stream {
     confirmed: Lsn,
     /// Status updates not yet written, kept here so that a cancelled write tears no message.
     unsent: Vec<u8>,
+    pacer: Option<Pacer>,
     pause_until: Option<Instant>,
     /// Since when we have wanted data and got none.
     waiting_since: Option<Instant>,
@@ -184,24 +181,27 @@ impl Wal for Stream {
             self.queue_status(false);
             self.write_unsent().await?;
         }
+        if let Some(pacer) = &mut self.pacer
+            && self.pause_until.is_none()
+            && let Some(pause) = pacer.pause(self.decoder.sent, Timestamp::now())
+        {
+            self.pause_until = Some(Instant::now() + pause);
+        }
         if let Some(until) = self.pause_until {
             sleep_until(until).await;
-            self.pause_until = None;
         }
 
         self.waiting_since.get_or_insert_with(Instant::now);
-        let is_backlog = std::mem::take(&mut self.decoder.lag_micros) > BACKLOG_LAG_MICROS;
         let read = self.socket.read_buf(self.decoder.buffer()).await;
-        self.waiting_since = None;
-        match read.map_err(lost)? {
-            0 => {
-                return Err(Error::outage(
-                    "PostgreSQL closed the replication connection",
-                ));
-            }
-            // TLS gives a record at a time, and a full one means that more is waiting.
-            ..16_000 if is_backlog => self.pause_until = Some(Instant::now() + BACKLOG_PAUSE),
-            _ => {}
+        (self.waiting_since, self.pause_until) = (None, None);
+        let bytes = read.map_err(lost)?;
+        if bytes == 0 {
+            return Err(Error::outage(
+                "PostgreSQL closed the replication connection",
+            ));
+        }
+        if let Some(pacer) = &mut self.pacer {
+            pacer.count(bytes);
         }
         Ok(())
     }
