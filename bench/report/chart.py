@@ -17,6 +17,7 @@ PANELS = [
 ]
 COLOURS = {"pg-tide": "#0b7285", "Debezium": "#e8890c", "pg_recvlogical": "#adb5bd", "poller": "#adb5bd"}
 WIDTH, HEIGHT, ROW = 430, 135, 22
+FONT = 'font-family="sans-serif" font-size="12" fill="#222"'
 BAR_LEFT, BAR_LENGTH = 115, 220
 
 
@@ -43,8 +44,7 @@ def draw(results: Results) -> str:
     present = [measure for measure in PANELS if measure in measures]
     height = (len(present) + 1) // 2 * HEIGHT
     parts = [
-        f'<svg xmlns="http://www.w3.org/2000/svg" width="{2 * WIDTH}" height="{height}"'
-        ' font-family="sans-serif" font-size="12" fill="#222">',
+        f'<svg xmlns="http://www.w3.org/2000/svg" width="{2 * WIDTH}" height="{height}" {FONT}>',
         "<title>pg-tide beside Debezium, pg_recvlogical and a poller</title>",
         '<rect width="100%" height="100%" fill="#fff"/>',
     ]

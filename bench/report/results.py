@@ -2,7 +2,7 @@
 
 import json
 import re
-from datetime import datetime, timezone
+import time
 from pathlib import Path
 from statistics import median
 from typing import Any, TypedDict
@@ -39,7 +39,7 @@ class Results:
         self.runs: dict[str, Run] = json.loads(path.read_text()) if path.exists() else {}
 
     def replace(self, scenario: str, mode: str, machine: str, seconds: float, series: list[Series]) -> None:
-        date = datetime.now(timezone.utc).date().isoformat()
+        date = time.strftime("%Y-%m-%d", time.gmtime())
         self.runs[scenario] = Run(mode=mode, date=date, machine=machine, seconds=round(seconds), series=series)
         self.keep_only(self.order)
 

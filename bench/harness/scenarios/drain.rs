@@ -14,8 +14,9 @@ pub async fn side_by_side(postgres: &Postgres, plan: Plan, shape: Shape) {
     let each = format!("{} per transaction", shape.per_transaction);
     let rounds = plan.rounds(3);
     let mut runs: Vec<_> = rounds
-        .flat_map(|round| in_turn(&[PgTide, Debezium, Recvlogical], round))
+        .flat_map(|round| in_turn(&[PgTide, Debezium], round))
         .collect();
+    runs.push(Recvlogical);
     // Last, because it leaves a million dead rows. How they were committed makes no difference to it.
     runs.extend((shape.per_transaction == 1).then_some(Poller));
     for contender in runs {

@@ -19,7 +19,7 @@ use crate::{
 };
 
 pub async fn run(postgres: &Postgres, plan: Plan) {
-    let (len, warm_up) = (plan.messages(600_000), plan.messages(300_000));
+    let (len, warm_up) = (plan.messages(500_000), plan.messages(250_000));
     let backlog = Backlog::load(postgres, Shape::SINGLE, len, warm_up).await;
     for round in plan.rounds(3) {
         for contender in in_turn(&[PgTide, Debezium], round) {

@@ -35,7 +35,7 @@ async fn alone(postgres: &Postgres, plan: Plan, contender: Contender) {
     let running = contender.start(&db, Timing::Exact);
     let mut first = 0;
     if contender == Debezium {
-        first = plan.messages(200_000);
+        first = plan.messages(100_000);
         workload::publish(&db, "bench", 0..first, Shape::SINGLE).await;
         running.delivered(first).await;
         server::settle(&db).await;
