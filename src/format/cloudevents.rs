@@ -41,10 +41,11 @@ impl<'a> Event<'a> {
             if !wanted(&name) {
                 return;
             }
+            let text = self.header_text(&name, value);
             let mut name = name.to_ascii_lowercase();
             name.retain(|c| c.is_ascii_alphanumeric());
             let taken = RESERVED.contains(&&*name) || attributes.iter().any(|(n, _)| *n == name);
-            if let Some(text) = value.text().filter(|_| !taken && !name.is_empty()) {
+            if let Some(text) = text.filter(|_| !taken && !name.is_empty()) {
                 attributes.push((name.into(), text));
             }
         });

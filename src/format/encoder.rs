@@ -4,8 +4,8 @@ use std::borrow::Cow;
 
 use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, utf8_percent_encode};
 
-use super::{Binding, Record, Template};
-use crate::message::{Meaning, Message};
+use super::{Binding, Record, Template, json::Writer};
+use crate::message::{HeaderValue, Meaning, Message};
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum Format {
@@ -93,6 +93,32 @@ impl<'a> Event<'a> {
         self.meaning.key.as_deref()
     }
 
+    /// A header as it goes out. Each shard's table has a row 1, so its source gets the prefix.
+    pub(super) fn header_text(&self, name: &str, value: HeaderValue<'a>) -> Option<Cow<'a, str>> {
+        let (text, prefix) = (value.text()?, &self.encoder.id_prefix);
+        Some(match name == "event_source" && !prefix.is_empty() {
+            true => [prefix, &*text].concat().into(),
+            false => text,
+        })
+    }
+
+    pub(super) fn write_headers(&self, out: &mut Writer) {
+        if self.encoder.id_prefix.is_empty() || self.message.header("event_source").is_none() {
+            out.raw(self.message.headers_json());
+            return;
+        }
+        let mut separator = "{";
+        self.message.each_header(|name, value| {
+            out.raw(separator).string(&name).raw(":");
+            match name == "event_source" {
+                true => out.optional(self.header_text(&name, value).as_deref()),
+                false => out.raw(value.json()),
+            };
+            separator = ",";
+        });
+        out.raw("}");
+    }
+
     /// What a broker deduplicates on: `<pipeline>[~<replay>][@<event source>]:<event id>`, in
     /// printable ASCII. Each part is escaped, so two different events never share one.
     pub fn deduplication_id(&self) -> String {
@@ -107,7 +133,6 @@ impl<'a> Event<'a> {
         if self.meaning.event_id.is_some()
             && let Some(source) = self.message.header("event_source")
         {
-            // Each shard's table has a row 1.
             id.push('@');
             id.extend(utf8_percent_encode(&encoder.id_prefix, NAME));
             id.extend(utf8_percent_encode(&source, NAME));

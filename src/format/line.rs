@@ -36,7 +36,8 @@ impl Event<'_> {
         };
         out.raw(",\"key\":").optional(self.key());
         out.raw(",\"created_at\":").time(message.created_at);
-        out.raw(",\"headers\":").raw(message.headers_json());
+        out.raw(",\"headers\":");
+        self.write_headers(out);
         out.raw(",\"payload\":").raw(message.payload()).raw("}");
     }
 
@@ -98,7 +99,7 @@ mod tests {
             encoder.id_prefix = "\\".into();
             let line = line(&encoder, r#"{"event_source": "shop", "key": "\"\n"}"#);
             assert_eq!(line.matches('\n').count(), 1, "{name}");
-            assert!(line.contains(r#""shop""#), "{name}: {line}");
+            assert!(line.contains(r#""\\shop""#), "{name}: {line}");
             assert!(line.contains(r#"{"n": 1.10}"#), "{name}: {line}");
             serde_json::from_str::<Value>(&line).unwrap();
         }

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use bytes::Bytes;
 
-use super::{Event, Format, json::Writer};
+use super::{Event, Format, decode::describes_body, json::Writer};
 
 /// The protocol that carries a record. Only CloudEvents looks different on each.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -56,7 +56,13 @@ impl<'a> Event<'a> {
             return record;
         }
         self.message.each_header(|name, value| {
-            record.headers.extend(value.text().map(|text| (name, text)));
+            let text = self.header_text(&name, value);
+            // A receiver would read the body by it, and the body is always JSON in UTF-8.
+            let name = match binding != Binding::Http && describes_body(&name) {
+                true => format!("x-{name}").into(),
+                false => name,
+            };
+            record.headers.extend(text.map(|text| (name, text)));
         });
         record.set("event_id", record.event_id.clone());
         match self.encoder.format {
@@ -84,7 +90,8 @@ impl<'a> Event<'a> {
         out.raw(",\"outbox_id\":").number(message.id.0);
         out.raw(",\"refresh_id\":null,\"outbox_name\":");
         out.string(&encoder.outbox);
-        out.raw(",\"headers\":").raw(message.headers_json());
+        out.raw(",\"headers\":");
+        self.write_headers(out);
         out.raw(",\"created_at\":").time(message.created_at);
         out.raw("}");
     }
@@ -111,6 +118,23 @@ mod tests {
         ];
         assert_eq!(record.headers, expected.map(|(a, b)| (a.into(), b.into())));
         assert_eq!(record.body, "[1.10]");
+    }
+
+    #[test]
+    fn a_source_gets_the_prefix_and_no_header_describes_the_body() {
+        let headers = r#"{"event_source": "shop", "Content-Type": "text/plain"}"#;
+        let message = Message::sample(7, headers, "1");
+        let mut encoder = Encoder::sample(Format::Native);
+        encoder.id_prefix = "eu-".into();
+        let expected = [
+            ("event_source", "eu-shop"),
+            ("x-Content-Type", "text/plain"),
+        ];
+        let record = encoder.record(&message, Binding::Kafka);
+        assert_eq!(
+            record.headers[..2],
+            expected.map(|(a, b)| (a.into(), b.into()))
+        );
     }
 
     #[test]

@@ -34,6 +34,9 @@ use crate::{
 /// How often to look for new partitions, which also notices a broker that has gone silent.
 const CHECK_EVERY: Duration = Duration::from_secs(5);
 
+/// Kafka forgets the offsets of a group without members a week after their last commit.
+const RENEW_EVERY: Duration = Duration::from_secs(3600);
+
 type Client = StreamConsumer<Trouble>;
 
 impl ConsumerContext for Trouble {}
@@ -126,6 +129,15 @@ impl Config {
         Ok(list)
     }
 
+    /// If this crosses an acknowledgement, a restart repeats that delivery and loses nothing.
+    fn renew_offsets(&self, client: &Client) -> Result<()> {
+        let committed = client.committed_offsets(self.partitions(client)?, PATIENCE);
+        match client.commit(&committed.map_err(outage)?, CommitMode::Sync) {
+            Err(error) if error.rdkafka_error_code() != Some(Code::NoOffset) => Err(outage(error)),
+            _ => Ok(()),
+        }
+    }
+
     /// Returns the number of partitions.
     fn assign(&self, client: &Client) -> Result<usize> {
         let committed = client.committed_offsets(self.partitions(client)?, PATIENCE);
@@ -182,6 +194,7 @@ impl Origin for Arc<Config> {
             config: self.clone(),
             client: Arc::new(client),
             next_check: Instant::now() + CHECK_EVERY,
+            next_renewal: Instant::now(),
         }))
     }
 
@@ -195,12 +208,19 @@ struct Reader {
     client: Arc<Detached<Client>>,
     partitions: usize,
     next_check: Instant,
+    next_renewal: Instant,
 }
 
 #[async_trait]
 impl Source for Reader {
     async fn receive(&mut self, max: usize) -> Result<Option<Delivery>> {
         let records = loop {
+            if Instant::now() >= self.next_renewal {
+                let config = self.config.clone();
+                let renew = self.client.run(move |client| config.renew_offsets(client));
+                within(2 * PATIENCE, "renewing offsets in Kafka", renew).await?;
+                self.next_renewal = Instant::now() + RENEW_EVERY;
+            }
             if Instant::now() >= self.next_check {
                 let config = self.config.clone();
                 let now = self.client.run(move |client| config.partitions(client));

@@ -161,15 +161,14 @@ impl Publisher {
 async fn confirms(
     published: Vec<Result<(Option<ShortString>, PublisherConfirm)>>,
 ) -> Vec<Result<()>> {
-    let (mut confirmed, mut returned) = (Vec::new(), Vec::new());
+    let (mut confirmed, mut returned) = (Vec::<Result<_>>::new(), Vec::new());
     for sent in published {
         let wait = async {
             let (id, confirm) = sent?;
             let confirmation = confirm.await.map_err(classify)?;
             let is_ack = confirmation.is_ack();
             returned.extend(confirmation.take_message());
-            let refused = || Error::outage("RabbitMQ refused the message; is its queue full?");
-            is_ack.then_some(id).ok_or_else(refused)
+            Ok((id, is_ack))
         };
         confirmed.push(wait.await);
     }
@@ -179,8 +178,8 @@ async fn confirms(
     let closed = failures
         .max_by_key(|error| error.fault() == Fault::Batch)
         .cloned();
-    let judge = |confirmed: Result<Option<ShortString>>| {
-        let id = match (confirmed, &closed) {
+    let judge = |confirmed: Result<(Option<ShortString>, bool)>| {
+        let (id, is_ack) = match (confirmed, &closed) {
             (Err(error), _) if error.fault() == Fault::Message => return Err(error),
             (_, Some(error)) => return Err(error.clone()),
             (confirmed, None) => confirmed?,
@@ -189,7 +188,10 @@ async fn confirms(
             .iter()
             .find(|back| *back.properties.message_id() == id)
         {
-            None => Ok(()),
+            None if is_ack => Ok(()),
+            None => Err(Error::outage(
+                "RabbitMQ refused the message; is its queue full?",
+            )),
             Some(back) => {
                 let (exchange, key) = (back.exchange.as_str(), back.routing_key.as_str());
                 let reason = format!("exchange {exchange:?} has no queue for routing key {key:?}");

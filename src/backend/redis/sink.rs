@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use redis::aio::MultiplexedConnection;
+use redis::{Value, aio::MultiplexedConnection};
 
 use super::server::{BODY, Server, outage};
 use crate::{
     backend::{Acks, Destination, Flow, Host, Order, Settings, Sink, broker},
-    error::{Fault, Result},
+    error::{Error, Fault, Result},
     format::{Alphabet, Binding, Encoder, Template},
     message::Message,
 };
@@ -84,14 +84,30 @@ impl Sink for Appender {
         }
         let (mut connection, count) = (connection.clone(), batch.len());
         Box::pin(async move {
-            let result = transaction.atomic().exec_async(&mut connection).await;
-            let result = result.map_err(|error| match outage(error) {
-                error if error.message().contains("invalid bulk length") => error
+            let run = transaction.atomic().ignore_errors();
+            let error = match run.query_async::<Value>(&mut connection).await {
+                Ok(Value::Array(answers)) => return answers.into_iter().map(verdict).collect(),
+                Ok(other) => verdict(other)
+                    .err()
+                    .unwrap_or(Error::outage("Redis ran no command")),
+                Err(error) => outage(error),
+            };
+            let error = match error.message().contains("invalid bulk length") {
+                true => error
                     .with_fault(Fault::Batch)
                     .with_fix("raise proto-max-bulk-len"),
-                error => error,
-            });
-            vec![result; count]
+                false => error,
+            };
+            vec![Err(error); count]
         })
+    }
+}
+
+/// An entry was stored if Redis answered with its id.
+fn verdict(answer: Value) -> Result<()> {
+    match answer {
+        Value::BulkString(_) => Ok(()),
+        Value::ServerError(error) => Err(outage(error.into())),
+        _ => Err(Error::outage("Redis gave the entry no id")),
     }
 }

@@ -20,6 +20,14 @@ use crate::{
 const ABANDONED: Duration = Duration::from_secs(30);
 /// Well below the response timeout.
 const BLOCK_MS: u64 = 2000;
+const MEANINGFUL: &[&str] = &[
+    "event_id",
+    "event_type",
+    "key",
+    "aggregate_id",
+    "traceparent",
+    "trace_id",
+];
 const START: &str = "0-0";
 
 struct Config {
@@ -164,6 +172,8 @@ impl Reader {
         // Other producers write flat entries, whose fields are the event.
         let body = body.unwrap_or_else(|| {
             let object = serde_json::Value::from_iter(headers.iter().cloned());
+            // Any other, such as `id`, could be mistaken for the event's id.
+            headers.retain(|(name, _)| MEANINGFUL.contains(&name.as_str()));
             object.to_string().into_bytes()
         });
         Incoming {

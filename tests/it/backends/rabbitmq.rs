@@ -50,11 +50,8 @@ async fn a_full_queue_is_an_outage() {
     );
     rabbit.declare(full).await;
     let mut sink = Direct::new().sink("rabbitmq", &rabbit.sink()).await;
-    deliver(&mut sink, &[message(1, json!({}), "1")]).await;
-    assert_eq!(
-        faults(&mut sink, &[message(2, json!({}), "2")]).await,
-        [Some(Fault::Outage)]
-    );
+    let batch = [1, 2].map(|id| message(id, json!({}), "1"));
+    assert_eq!(faults(&mut sink, &batch).await, [None, Some(Fault::Outage)]);
 }
 
 #[tokio::test]

@@ -20,9 +20,14 @@ async fn a_full_server_stores_none_of_a_batch_and_blames_no_message() {
 async fn a_key_of_another_type_is_not_a_delivery() {
     let redis = Redis::new().await;
     redis.call::<()>(&["SET", &redis.stream, "text"]).await;
-    let mut sink = Direct::new().sink("redis", &redis.sink()).await;
-    let batch = [message(1, json!({}), "1")];
-    assert_eq!(faults(&mut sink, &batch).await, [Some(Fault::Outage)]);
+    let stream = format!("{}{{header.suffix}}", redis.stream);
+    let config = with(redis.sink(), json!({"stream": stream}));
+    let mut sink = Direct::new().sink("redis", &config).await;
+    redis
+        .call::<()>(&["RENAME", &redis.stream, &format!("{}a", redis.stream)])
+        .await;
+    let batch = ["a", "b"].map(|suffix| message(1, json!({"suffix": suffix}), "1"));
+    assert_eq!(faults(&mut sink, &batch).await, [Some(Fault::Outage), None]);
 }
 
 #[tokio::test]
@@ -82,5 +87,6 @@ async fn an_entry_without_a_payload_field_becomes_an_object() {
     let mut source = Direct::new().source("redis", &redis.source()).await;
     let got = consume(&mut source, 1).await.remove(0);
     assert_eq!(got.body, r#"{"order":"7","state":"paid"}"#);
+    assert_eq!(got.headers, []);
     assert_eq!(got.fallback_id, Some(format!("{}:1-1", redis.stream)));
 }
