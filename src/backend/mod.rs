@@ -26,8 +26,9 @@ use std::net::IpAddr;
 pub use secrets::{Redactor, Secrets};
 pub use settings::{Settings, nearest};
 pub use sink::{Acks, Destination, Flow, Order, Sink};
-pub use source::{DELIVERY_BYTES, Delivery, Incoming, Origin, Outcome, Receipt, Source};
+pub use source::{DELIVERY_BYTES, Delivery, Origin, Outcome, Receipt, Source};
 
+pub use crate::format::Incoming;
 use crate::{
     error::{Error, Result},
     format::Encoder,

@@ -4,9 +4,8 @@
 //! reverse driver.
 
 use async_trait::async_trait;
-use bytes::Bytes;
 
-use crate::error::Result;
+use crate::{error::Result, format::Incoming};
 
 /// A checked configuration, from which subscriptions are made.
 #[async_trait]
@@ -56,19 +55,4 @@ pub enum Outcome {
     Stored,
     Duplicate,
     DeadLettered { reason: String },
-}
-
-/// A message as it arrived, not yet decoded.
-#[derive(Debug, Clone, Default)]
-pub struct Incoming {
-    pub body: Bytes,
-    /// The sender's headers, with the content type as `content-type` and without the transport's
-    /// own bookkeeping or credentials.
-    pub headers: Vec<(String, String)>,
-    /// The system's own key, such as a Kafka record's or a FIFO group.
-    pub key: Option<String>,
-    /// The event id to use when the message brings none.
-    pub fallback_id: Option<String>,
-    /// The subject, topic, stream, queue or path that it came from.
-    pub source: String,
 }

@@ -3,11 +3,13 @@
 mod cloudevents;
 pub mod decode;
 mod encoder;
+mod incoming;
 mod json;
 mod line;
 mod record;
 mod template;
 
 pub use encoder::{Encoder, Event, Format};
+pub use incoming::Incoming;
 pub use record::{Binding, Header, Record};
 pub use template::{Alphabet, Template};

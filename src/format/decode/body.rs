@@ -7,8 +7,8 @@ use flate2::read::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
 
 use super::{form, object, refusal};
 use crate::{
-    backend::Incoming,
     error::{Error, Result},
+    format::Incoming,
 };
 
 /// The largest message that an outbox takes, and room for an envelope around it.

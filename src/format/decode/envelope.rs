@@ -10,7 +10,7 @@ use super::{
     object::{self, Object},
     refusal,
 };
-use crate::{backend::Incoming, error::Result};
+use crate::{error::Result, format::Incoming};
 
 /// What a native line may hold. An object with anything more is the sender's own, and is kept whole.
 #[rustfmt::skip]

@@ -17,8 +17,8 @@ use headers::{Headers, Role};
 use object::Object;
 
 use crate::{
-    backend::Incoming,
     error::{Error, Result},
+    format::Incoming,
 };
 
 #[derive(Debug, Clone, PartialEq)]
