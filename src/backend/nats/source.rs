@@ -193,9 +193,10 @@ impl Puller {
                 );
             }
             let sequence = info.stream_sequence;
+            let place = (sequence, info.published.unix_timestamp_nanos());
             let message = message.message;
             let headers = message.headers.as_ref();
-            messages.push(self.incoming(&message.subject, sequence, headers, message.payload));
+            messages.push(self.incoming(&message.subject, place, headers, message.payload));
             acks.extend(message.reply.map(|reply| (sequence, reply)));
         }
         if !self.acks_each() {
@@ -248,7 +249,8 @@ impl Puller {
             if matches && not_before.is_none_or(|start| message.time >= start) {
                 bytes += message.payload.len();
                 let headers = Some(&message.headers);
-                messages.push(self.incoming(subject, sequence, headers, message.payload));
+                let place = (sequence, message.time.unix_timestamp_nanos());
+                messages.push(self.incoming(subject, place, headers, message.payload));
                 acks.extend(self.acks_each().then(|| ack(sequence)));
             }
         }
@@ -258,7 +260,7 @@ impl Puller {
     fn incoming(
         &self,
         subject: &str,
-        sequence: u64,
+        (sequence, stored_at): (u64, i128),
         headers: Option<&HeaderMap>,
         body: Bytes,
     ) -> Incoming {
@@ -274,7 +276,8 @@ impl Puller {
             body,
             headers: headers.collect(),
             key: None,
-            fallback_id: Some(format!("{}:{sequence}", stream.config.name)),
+            // A stream that is made again counts from 1, and its messages are not duplicates.
+            fallback_id: Some(format!("{}:{sequence}:{stored_at}", stream.config.name)),
             source: subject.into(),
         }
     }

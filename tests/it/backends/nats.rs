@@ -123,7 +123,18 @@ async fn the_source_drops_the_servers_headers_and_falls_back_on_the_sequence() {
     let mut source = Direct::new().source("nats", &nats.source()).await;
     let got = consume(&mut source, 1).await.remove(0);
     assert_eq!(got.headers, [("a".into(), "b".into())]);
-    assert_eq!(got.fallback_id, Some(format!("{}:1", nats.name)));
+
+    drop(source);
+    nats.jetstream.delete_stream(&nats.name).await.unwrap();
+    nats.jetstream
+        .create_stream(nats.stream_config())
+        .await
+        .unwrap();
+    nats.put(&[Wire::new(&[], "2")]).await;
+    let mut source = Direct::new().source("nats", &nats.source()).await;
+    let ids = [got, consume(&mut source, 1).await.remove(0)].map(|got| got.fallback_id.unwrap());
+    assert!(ids[0].starts_with(&format!("{}:1:", nats.name)), "{ids:?}");
+    assert_ne!(ids[0], ids[1]);
 }
 
 #[tokio::test]
