@@ -181,7 +181,16 @@ BEGIN
         RAISE object_in_use USING
             MESSAGE = format('relay group "%s" has a running relay', p_relay_group),
             HINT = 'Stop its relays first.';
+    ELSIF EXISTS (SELECT FROM tide.dead_letters WHERE relay_group = p_relay_group AND resolved_at IS NULL) THEN
+        RAISE dependent_objects_still_exist USING
+            MESSAGE = format('relay group "%s" has unresolved dead letters, which no other group can retry', p_relay_group),
+            HINT = 'Retry them while one of its relays runs, or resolve them; tide.relay_dlq_list() shows them.';
     END IF;
+    -- A pipeline that no other group has run stays where it is, rather than going back to its start.
+    UPDATE tide.pipelines p SET start_position = g.position, start_skip = g.skip
+    FROM tide.pipeline_progress g
+    WHERE g.pipeline_id = p.id AND g.relay_group = p_relay_group
+      AND NOT EXISTS (SELECT FROM tide.pipeline_progress WHERE pipeline_id = p.id AND relay_group <> p_relay_group);
     DELETE FROM tide.pipeline_progress WHERE relay_group = p_relay_group;
     GET DIAGNOSTICS v_forgotten = ROW_COUNT;
     RETURN v_forgotten;

@@ -138,6 +138,10 @@ async fn reset(global: &Global, connection: &Connection, args: ResetArgs) -> Res
     };
     let trial = reset.run(connection, false).await?;
     let reader = format!("{} {:?}", trial.kind, trial.name);
+    let meanwhile = match reset.place {
+        offsets::Place::End => " What commits before you answer is skipped too.",
+        _ => "",
+    };
     args.consent
         .ask(&[match trial.lag_after - trial.lag_before {
             0 => format!(
@@ -152,11 +156,12 @@ async fn reset(global: &Global, connection: &Connection, args: ResetArgs) -> Res
                 "This moves {reader} forward: it skips {}.",
                 count(-fewer, "message")
             ),
-        }])?;
+        } + meanwhile])?;
     let moved = reset.run(connection, true).await?;
     let line = format!(
-        "Moved {reader}, with {} to go.",
-        count(moved.lag_after, "message")
+        "Moved {reader}, with {} to go; it had {}.",
+        count(moved.lag_after, "message"),
+        moved.lag_before
     );
     output::result(global.output, json!(moved), &[line]);
     Ok(())

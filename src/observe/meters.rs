@@ -11,7 +11,7 @@ use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 use super::{Activity, Board};
 use crate::{
     error::{Error, Result, within},
-    pg::Pool,
+    pg::{Pool, Row, ToSql},
 };
 
 const LATENCY_BUCKETS: &[f64] = &[
@@ -130,14 +130,26 @@ impl Exporter {
         })
     }
 
+    async fn read(&self, sql: &str, params: &[&(dyn ToSql + Sync)]) -> Vec<Row> {
+        let read = async { self.pool.get().await?.rows(sql, params).await };
+        let rows = within(Duration::from_secs(3), "the query", read).await;
+        rows.unwrap_or_else(|error| {
+            // An unready relay has already said what is wrong.
+            if self.board.unready().is_none() {
+                tracing::warn!("some gauges are missing from this scrape: {error}");
+            }
+            Vec::new()
+        })
+    }
+
     /// Gauges are gathered anew for each scrape, so a pipeline that has gone leaves none behind.
     pub async fn render(&self) -> String {
-        let stored = within(Duration::from_secs(3), "reading the gauges", async {
-            let connection = self.pool.get().await?;
-            let sql = include_str!("gauges.sql");
-            connection.rows(sql, &[&self.relay_group]).await
-        })
-        .await;
+        // Apart, because counting a stalled slot's backlog may time out just when its alert is due.
+        let group: [&(dyn ToSql + Sync); 1] = [&self.relay_group];
+        let (slot, pipelines) = tokio::join!(
+            self.read(include_str!("slot_gauges.sql"), &[]),
+            self.read(include_str!("gauges.sql"), &group),
+        );
 
         let gauges = PrometheusBuilder::new().build_recorder();
         metrics::with_local_recorder(&gauges, || {
@@ -152,7 +164,7 @@ impl Exporter {
                 let is_healthy = pipeline.report().state.is_healthy();
                 gauge!("pg_tide_relay_pipeline_healthy", &labels).set(one_if(is_healthy));
             }
-            for row in stored.iter().flatten() {
+            for row in slot.iter().chain(&pipelines) {
                 let name = format!("pg_tide_relay_{}", row.get::<_, &str>("name"));
                 match row.get("pipeline") {
                     Some(pipeline) => gauge!(name, &labels(pipeline, row.get("direction"))),

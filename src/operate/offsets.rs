@@ -114,6 +114,13 @@ impl Reset {
                             tide._position_before(o.id, $3) at
                        WHERE g.name = $1";
             connection.execute(sql, &[name, &id, &time]).await?;
+            if to.is_some() {
+                // The end also lies beyond what is committed and not yet sequenced.
+                let sql = "UPDATE tide.groups SET (finished, skip) =
+                               (SELECT tide._span(0, e.position), e.skip FROM tide._end_of(outbox_id) e)
+                           WHERE name = $1";
+                connection.execute(sql, &[name]).await?;
+            }
         }
         Ok(())
     }

@@ -135,6 +135,7 @@ impl Replay {
             ],
         )
         .await?;
+        route.policy.block_on_reject = false;
         route.policy.skip = extent.between.iter().map(|id| *id..id + 1).collect();
         let (after, wait_visible) = (Position(extent.after), route.policy.wait_visible);
         Ok(Self {

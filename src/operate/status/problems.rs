@@ -1,6 +1,6 @@
 //! What is stuck, why, and what to type.
 
-use super::{Pipeline, Slot, Status};
+use super::{Group, Pipeline, Slot, Status};
 use crate::operate::{
     Finding, Level,
     words::{bytes, count, shell, span},
@@ -14,6 +14,7 @@ impl Status {
         let mut found = vec![self.slot.finding(), self.relay_finding()];
         let pipelines = self.pipelines.iter();
         found.extend(pipelines.filter_map(|pipeline| pipeline.problem(&self.slot)));
+        found.extend(self.consumer_groups.iter().filter_map(Group::problem));
         found.push(self.dead_letter_finding());
         found.retain(|finding| finding.level > Level::Skipped);
         found.sort_by_key(|finding| std::cmp::Reverse(finding.level));
@@ -70,6 +71,12 @@ impl Slot {
             return Finding::failed("slot", format!("slot {name} {cause}"), fix);
         }
 
+        if self.relays > 0 && self.active_pid.is_none() {
+            let message = format!("no relay is streaming slot {name}, though one is running");
+            let fix = "if this lasts, the relays' logs and `pg-tide doctor` say why";
+            return Finding::warning("slot", message, fix);
+        }
+
         let retained = self.retained_bytes.unwrap_or(0);
         let mut message = format!("{name} is {} and retains {}", self.state, bytes(retained));
         let Some(headroom) = self.headroom_bytes else {
@@ -81,6 +88,15 @@ impl Slot {
         }
         let fix = "keep a relay running and end long transactions, or raise max_slot_wal_keep_size";
         Finding::warning("slot", message, fix)
+    }
+}
+
+impl Group {
+    fn problem(&self) -> Option<Finding> {
+        let (name, age) = (&self.name, span(self.lag_seconds));
+        let message = format!("consumer group {name:?} is {age} behind");
+        let fix = "start or check its workers, or retire it with tide.drop_consumer_group";
+        (self.lag_seconds > BEHIND_SECONDS).then(|| Finding::warning("group", message, fix))
     }
 }
 

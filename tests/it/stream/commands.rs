@@ -67,6 +67,42 @@ async fn offsets_show_lag_and_locate_maps_ids_and_lsns_both_ways() {
 }
 
 #[tokio::test]
+async fn forgetting_a_pipelines_only_relay_group_does_not_rewind_it() {
+    let orders = Orders::new().await;
+    orders.publish_many(3, 1).await;
+    all_output(&orders, orders.relay().await).await;
+    orders
+        .until("select count(*) = 0 from tide.advisory_locks")
+        .await;
+
+    orders
+        .sql("select tide.relay_forget_group('default')")
+        .await;
+
+    assert_eq!(json_of(&orders, &["offsets"]).await[0]["position"], 3);
+}
+
+#[tokio::test]
+async fn a_group_that_is_reset_to_the_end_also_skips_what_is_not_sequenced_yet() {
+    let orders = Orders::new().await;
+    orders
+        .sql("select tide.create_consumer_group('workers', 'orders')")
+        .await;
+    orders.publish("1").await;
+
+    json_of(
+        &orders,
+        &["offsets", "reset", "workers", "--to", "end", "--yes"],
+    )
+    .await;
+    let next = orders.publish("2").await;
+    all_output(&orders, orders.relay().await).await;
+
+    let polled = "select array_agg(id) from tide.poll_outbox('orders', 'workers')";
+    assert_eq!(orders.value::<Vec<i64>>(polled).await, [next]);
+}
+
+#[tokio::test]
 async fn metrics_count_what_was_delivered() {
     let orders = Orders::new().await;
     let relay = orders.relay().await;
