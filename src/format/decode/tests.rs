@@ -82,7 +82,10 @@ fn an_event_gives_the_same_row_in_every_format() {
 fn the_senders_id_is_kept_and_a_tables_row_id_is_qualified() {
     for (headers, id) in [
         (json!({"event_id": "e 1%41"}), "e 1%41"),
-        (json!({"event_id": 12, "event_source": "shop"}), "shop:12"),
+        (
+            json!({"event_id": 12, "event_source": "shop"}),
+            "eu outbox_shop:12",
+        ),
         (json!({"event_id": "", "id": "x"}), "eu outbox_orders:7"),
     ] {
         for (way, row) in rows_of(&headers, "null") {
