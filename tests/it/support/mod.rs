@@ -1,7 +1,5 @@
 //! Real servers and the real binary, started for a test and gone after it.
 
-#![allow(dead_code, unused_imports)]
-
 mod database;
 mod ports;
 mod postgres;
