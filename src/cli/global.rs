@@ -182,7 +182,7 @@ impl Global {
         let wants_colour = std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
         let logs = tracing_subscriber::fmt()
             .with_env_filter(filter)
-            .with_writer(std::io::stderr)
+            .with_writer(crate::observe::Log::default)
             .with_ansi(wants_colour && std::io::stderr().is_terminal())
             .log_internal_errors(false)
             .with_target(false);

@@ -88,6 +88,7 @@ pub fn main() -> ExitCode {
         let outcome = runtime.block_on(run(&global, command.unwrap_or(Command::Stream)));
         // A read from standard input cannot be cancelled, and must not keep the process alive.
         runtime.shutdown_background();
+        crate::observe::Log::drain();
         outcome
     });
     match outcome {

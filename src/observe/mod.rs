@@ -2,10 +2,12 @@
 
 mod activity;
 mod health;
+mod log;
 mod meters;
 mod server;
 
 pub use activity::{Activity, record_activity};
 pub use health::{Board, Health, Report, State};
+pub use log::Log;
 pub use meters::{Exporter, Meters};
 pub use server::serve;

@@ -68,12 +68,12 @@ async fn a_sink_that_is_down_holds_back_neither_the_slot_nor_others_and_catches_
 #[tokio::test]
 async fn a_reader_of_stdout_that_stops_does_not_hold_the_slot() {
     let orders = Orders::new().await;
-    // The shell keeps the pipe open and never reads it.
+    // The shell keeps the pipe open and never reads it, so the log cannot be written either.
     let mut command = std::process::Command::new("sh");
     let relay = env!("CARGO_BIN_EXE_pg-tide");
     command.args([
         "-c",
-        r#""$0" stream --metrics-addr 127.0.0.1:0 --postgres-url "$1" | sleep 600"#,
+        r#""$0" stream --metrics-addr 127.0.0.1:0 --postgres-url "$1" 2>&1 | sleep 600"#,
         relay,
         &orders.url(),
     ]);
