@@ -17,12 +17,13 @@ use crate::{
         slot::{self, Claim},
         tail::tail,
     },
+    message::Lsn,
     observe::Board,
     pipeline::{Context, Link},
 };
 
-/// How long the server may be silent at first. It doubles each time that it runs out, because a
-/// server that is decoding a huge transaction is silent too, and would never finish.
+/// How long the server may be silent at first. It doubles while it runs out at the same place,
+/// because a server that is decoding a huge transaction is silent too, and would never finish.
 const PATIENCE: Duration = Duration::from_secs(10);
 /// A wait this long between attempts is spent without the lock, so that another relay can take it.
 const STAND_ASIDE: Duration = Duration::from_millis(800);
@@ -47,6 +48,7 @@ impl Sequencing {
             unready,
             trouble: Trouble::new("the slot"),
             patience: PATIENCE,
+            silent_at: None,
         };
         worker.trouble.has_worked = has_worked;
         relay.board.set_sequencer(true);
@@ -92,6 +94,8 @@ struct Worker {
     unready: watch::Sender<Option<String>>,
     trouble: Trouble,
     patience: Duration,
+    /// How far the last stream had come, if it ended in silence.
+    silent_at: Option<Lsn>,
 }
 
 impl Worker {
@@ -144,10 +148,13 @@ impl Worker {
             stream.close().await;
             return Ok(());
         };
-        self.patience = match stream.has_timed_out() {
-            true => self.patience * 2,
-            false => PATIENCE,
+        let silent_at = stream.has_timed_out().then(|| *complete.borrow());
+        self.patience = match silent_at {
+            None => PATIENCE,
+            at if at == self.silent_at => self.patience * 2,
+            _ => PATIENCE * 2,
         };
+        self.silent_at = silent_at;
         drop(stream);
         Err(slot::repair_if_needed(&store, error).await)
     }

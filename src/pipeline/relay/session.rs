@@ -198,10 +198,7 @@ impl<'a> Session<'a> {
             self.standby_names.clone_from(&survey.standby_names);
         }
 
-        self.share_pipelines(&survey, fleet).await?;
-        for name in &news.retries {
-            fleet.ask_to_retry(name);
-        }
+        // The sequencer first: every pipeline waits for it.
         if let Some(ended) = self.sequencing.take_if(|it| it.has_ended()) {
             ended.outcome().await?;
         }
@@ -211,6 +208,10 @@ impl<'a> Session<'a> {
         {
             let sequencing = Sequencing::start(self.relay, &self.link, trouble.has_worked);
             self.sequencing = Some(sequencing);
+        }
+        self.share_pipelines(&survey, fleet).await?;
+        for name in &news.retries {
+            fleet.ask_to_retry(name);
         }
 
         let unready = match &self.sequencing {

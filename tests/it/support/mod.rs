@@ -1,5 +1,8 @@
 //! Real servers and the real binary, started for a test and gone after it.
 
+// The benchmark includes this module too, and uses a part of it.
+#![allow(dead_code, unused_imports)]
+
 mod database;
 mod ports;
 mod postgres;

@@ -128,9 +128,6 @@ fn unique_name() -> String {
     format!("test-{:x}-{count}", fastrand::u32(..))
 }
 
-#[allow(deprecated)]
 pub fn install_crypto() {
-    rustls::crypto::ring::default_provider()
-        .install_default()
-        .ok();
+    pg_tide::pg::CRYPTO.as_ref().clone().install_default().ok();
 }
