@@ -114,6 +114,10 @@ fn copy_data<'a>(
         }
         b'M' => {
             let transactional = body.first()? & 1 == 1;
+            if !transactional {
+                // It has no commit, and the last one's age would make it look like a backlog.
+                sent.committed_at = sent.at;
+            }
             let named = body.get(9..)?;
             let (prefix, rest) = named.split_at(memchr::memchr(0, named)?);
             Some(match transactional && prefix == frame::PREFIX {

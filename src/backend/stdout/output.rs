@@ -6,8 +6,9 @@ use std::{
     io::{self, ErrorKind, Write},
     os::{
         fd::AsFd,
-        unix::fs::{FileTypeExt, OpenOptionsExt},
+        unix::fs::{FileExt, FileTypeExt, OpenOptionsExt},
     },
+    path::Path,
     sync::{
         Arc, LazyLock,
         atomic::{AtomicBool, Ordering::Relaxed},
@@ -25,6 +26,7 @@ use crate::error::{Error, Result};
 /// A pipeline that restarts while the reader is stopped leaves its batches in the queue, so the
 /// drivers' windows do not bound it.
 const QUEUE_BYTES: usize = 16 << 20;
+const STANDARD_OUTPUT: &str = "/proc/self/fd/1";
 
 pub struct Output {
     jobs: mpsc::Sender<Job>,
@@ -46,7 +48,11 @@ pub fn standard() -> &'static Output {
     static OUTPUT: LazyLock<Output> = LazyLock::new(|| {
         // Not `io::stdout()`, whose line buffer splits writes.
         let file = io::stdout().as_fd().try_clone_to_owned().map(File::from);
-        Output::start(file, reopen_pipe())
+        let output = Output::start(file, reopen_pipe());
+        output
+            .is_torn
+            .store(ends_in_a_fragment(STANDARD_OUTPUT), Relaxed);
+        output
     });
     &OUTPUT
 }
@@ -54,11 +60,20 @@ pub fn standard() -> &'static Output {
 /// Making our own descriptor non-blocking would do the same to every process that shares it.
 /// Linux can open the pipe anew.
 fn reopen_pipe() -> Option<File> {
-    let path = "/proc/self/fd/1";
-    let is_pipe = fs::metadata(path).ok()?.file_type().is_fifo();
+    let is_pipe = fs::metadata(STANDARD_OUTPUT).ok()?.file_type().is_fifo();
     let mut options = File::options();
     let options = options.write(true).custom_flags(O_NONBLOCK);
-    is_pipe.then(|| options.open(path).ok())?
+    is_pipe.then(|| options.open(STANDARD_OUTPUT).ok())?
+}
+
+/// A relay that was killed in the middle of a write leaves one. Only a file can be asked.
+fn ends_in_a_fragment(path: impl AsRef<Path>) -> bool {
+    let Some(metadata) = fs::metadata(&path).ok().filter(fs::Metadata::is_file) else {
+        return false;
+    };
+    let (mut last, offset) = ([b'\n'], metadata.len().saturating_sub(1));
+    let read = File::open(path).and_then(|file| file.read_at(&mut last, offset));
+    read.is_ok() && last != [b'\n']
 }
 
 impl Output {
@@ -69,6 +84,7 @@ impl Output {
         thread::spawn(move || {
             for job in queue {
                 if job.done.is_closed() || job.failed.load(Relaxed) {
+                    job.failed.store(true, Relaxed);
                     continue;
                 }
                 let written = match &mut file {
@@ -194,6 +210,15 @@ mod tests {
         assert_eq!(torn, (false, "[1]\n[2\n[1]\n[2]\n".into()));
         let between_lines = two_attempts(4, ErrorKind::StorageFull);
         assert_eq!(between_lines, (false, "[1]\n[1]\n[2]\n".into()));
+    }
+
+    #[test]
+    fn a_fragment_that_an_earlier_relay_left_in_a_file_is_noticed() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        for (text, is_torn) in [("", false), ("[1]\n", false), ("[1]\n[2", true)] {
+            fs::write(&file, text).unwrap();
+            assert_eq!(ends_in_a_fragment(&file), is_torn, "{text:?}");
+        }
     }
 
     #[test]
