@@ -33,6 +33,8 @@ pub struct Drained {
     /// Those that `time` and `cpu` cover.
     pub messages: usize,
     pub time: Duration,
+    /// The part of `time` before the first message.
+    pub start_up: Duration,
     pub cpu: Duration,
     pub peak_memory: u64,
 }
@@ -93,10 +95,13 @@ impl Backlog {
             _ => (0, Duration::ZERO),
         };
         let start = Instant::now();
+        running.reach(1, &arrived).await;
+        let start_up = start.elapsed();
         running.reach(self.len, &arrived).await;
         Drained {
             messages: self.len - before,
             time: start.elapsed(),
+            start_up,
             cpu: running.cpu() - cpu_before,
             peak_memory: running.process.peak_memory(),
         }

@@ -42,6 +42,7 @@ TARGETS = [
     Target("Publishing, 32 clients", "at least", 3, "insert and NOTIFY", "outbox_publish"),
     Target("Slots", "at most", 1, None, "ten pipelines"),
     Target("Server CPU per message", "at most", 1.2, "one pipeline", "ten pipelines"),
+    Target("Server CPU per message, relay's sessions only", "at most", 1.2, "one pipeline", "ten pipelines"),
     Target("Live latency beside a replay, p99", "at most", 3, "no replay", "during a replay"),
     Target("Ten times the backlog, time", "at most", 11, "a tenth of it", "whole backlog"),
     Target("Ten times the backlog, memory", "at most", 1.2, "a tenth of it", "whole backlog"),

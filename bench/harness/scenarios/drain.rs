@@ -63,7 +63,7 @@ pub async fn ten_times_the_backlog(postgres: &Postgres, plan: Plan) {
     let sizes = [("a tenth of it", &small), ("whole backlog", &large)];
     for (name, backlog) in plan.rounds(3).flat_map(|round| in_turn(&sizes, round)) {
         let drained = backlog.drain_to_stdout(PgTide).await;
-        let time = drained.time.as_secs_f64();
+        let time = (drained.time - drained.start_up).as_secs_f64();
         record("Ten times the backlog, time", name, time, "s");
         record_memory("Ten times the backlog, memory", name, drained.peak_memory);
     }

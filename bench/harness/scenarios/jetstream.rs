@@ -61,14 +61,17 @@ async fn relay(backlog: &Backlog, nats: &Nats) -> Duration {
 async fn bare(nats: &Nats, count: usize) -> Duration {
     let (jetstream, padding) = (nats.jetstream.clone(), padding(PAYLOAD_BYTES));
     let subject = async_nats::Subject::from(format!("{}.events", nats.name));
+    let message = |n| {
+        let mut headers = HeaderMap::new();
+        headers.insert("key", key(n));
+        headers.insert("event_id", format!("bench:{n}"));
+        headers.insert(NATS_MESSAGE_ID, format!("out:bench:{n}"));
+        (headers, payload(n, &padding).into())
+    };
+    let messages: Vec<_> = (0..count).map(message).collect();
     let publish = async move {
         let (start, mut awaited) = (Instant::now(), VecDeque::new());
-        for n in 0..count {
-            let mut headers = HeaderMap::new();
-            headers.insert("key", key(n));
-            headers.insert("event_id", format!("bench:{n}"));
-            headers.insert(NATS_MESSAGE_ID, format!("out:bench:{n}"));
-            let body = payload(n, &padding).into();
+        for (headers, body) in messages {
             let sent = jetstream.publish_with_headers(subject.clone(), headers, body);
             awaited.push_back(sent.await.unwrap());
             if awaited.len() == WINDOW {
