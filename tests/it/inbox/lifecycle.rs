@@ -3,7 +3,7 @@ use std::process::Command;
 use serde_json::{Value, json};
 
 use super::{assert_refused, claim, values, with_inbox};
-use crate::support::{Database, Output, scratch};
+use crate::support::{Database, Output, Postgres, scratch};
 
 #[tokio::test]
 async fn any_name_works_in_every_call() {
@@ -142,7 +142,10 @@ async fn a_pipelines_config_can_be_read_and_set_again_without_a_restart() {
 
 #[tokio::test]
 async fn inboxes_survive_a_dump_and_restore() {
-    let db = with_inbox().await;
+    // Only the default build comes with a pg_dump of its own version.
+    let postgres = Postgres::start_default().await;
+    let db = postgres.database().await;
+    db.sql("select tide.inbox_create('orders')").await;
     db.client_as("dumped worker").await;
     db.sql(
         "select tide.enable_inbox_ordering('orders'), tide.relay_set_inbox('in', 'orders');
@@ -152,7 +155,7 @@ async fn inboxes_survive_a_dump_and_restore() {
          select tide.enable_inbox_tracking('own', 'own')",
     )
     .await;
-    let (copy, folder) = (Database::empty().await, scratch());
+    let (copy, folder) = (postgres.empty_database().await, scratch());
     let file = folder.path().join("dump.sql");
     for (program, url) in [("pg_dump", db.url()), ("psql", copy.url())] {
         let mut command = Command::new(db.postgres.bin(program));

@@ -137,7 +137,8 @@ async fn a_row_deleted_by_hand_is_dead_lettered_by_id_and_the_rest_arrive() {
 
 #[tokio::test]
 async fn a_dump_restored_over_its_own_database_reuses_no_delivered_id() {
-    let orders = Orders::new().await;
+    // Only the default build comes with a pg_dump of its own version.
+    let orders = Orders::on(&Postgres::start_default().await).await;
     let folder = crate::support::scratch();
     let dump = folder.path().join("dump.sql");
     let run = async |tool: &str, args: &[&str]| {
