@@ -105,6 +105,8 @@ impl Kafka {
         client
             .set("enable.partition.eof", "true")
             .set("fetch.wait.max.ms", "10");
+        // The benchmark's partitions are larger than the default allows one answer to be.
+        client.set("receive.message.max.bytes", "2000000000");
         let consumer: BaseConsumer = client.create().unwrap();
         let metadata = consumer.fetch_metadata(Some(topic), WAIT).unwrap();
         let (mut list, mut unfinished) = (TopicPartitionList::new(), Vec::new());
