@@ -54,7 +54,7 @@ LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
     ), tide._head(p_outbox))
 $$;
 
--- A page of messages in commit order: at most p_limit, ending with the one that reaches p_max_bytes.
+-- A page of messages in commit order: at most p_limit, and none after the one that reaches p_max_bytes.
 --
 -- state is 'present', 'invisible' or 'gone'. The WAL announces a commit before snapshots see it, so
 -- a reader must stop at an invisible row. A row is gone only if its transaction is visible in the
@@ -66,7 +66,13 @@ CREATE FUNCTION tide._read(
 ) LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
 DECLARE
     v_last_batch bigint := 9223372036854775807;
+    v_limit integer;
 BEGIN
+    -- Every listed row is looked up before the page is cut, so list only about as many as will fit,
+    -- going by the first. least() ignores the NULL of a row that is missing.
+    v_limit := least(p_limit, (SELECT p_max_bytes / greatest(m.size, 1) + 16 FROM tide.messages m
+                               WHERE m.outbox_id = p_outbox
+                                 AND m.id = (SELECT e.id FROM tide._listed(p_outbox, p_after, p_after + 1) e)));
     IF p_replicated AND tide._has_synchronous_standby() THEN
         v_last_batch := (SELECT s.replicated_batch FROM tide.sequencer s);
     END IF;
@@ -82,7 +88,7 @@ BEGIN
     FROM (
         SELECT e.*, m.created_at, m.headers, m.payload,
                sum(m.size) OVER (ORDER BY e.position ROWS UNBOUNDED PRECEDING) - coalesce(m.size, 0) AS bytes_before
-        FROM (SELECT * FROM tide._listed(p_outbox, p_after, p_after + p_limit) listed
+        FROM (SELECT * FROM tide._listed(p_outbox, p_after, p_after + v_limit) listed
               WHERE listed.batch <= v_last_batch ORDER BY listed.position) e
         LEFT JOIN LATERAL (SELECT * FROM tide.messages stored
                            WHERE stored.outbox_id = p_outbox AND stored.id = e.id LIMIT 1) m ON true

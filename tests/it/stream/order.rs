@@ -130,6 +130,23 @@ async fn live_and_replayed_messages_are_the_same_bytes_that_postgresql_prints() 
 }
 
 #[tokio::test]
+async fn a_page_of_large_messages_looks_up_few_more_rows_than_it_returns() {
+    let orders = Orders::without_slot(Database::new().await).await;
+    orders.publish_many(1000, 10_000).await;
+    orders.init().await;
+    let client = orders.client().await;
+    let number = async |sql: &str| -> i64 { client.query_one(sql, &[]).await.unwrap().get(0) };
+
+    client.batch_execute("begin").await.unwrap();
+    let returned = number("select count(*) from tide._read(1, 0, 2048, 1000000, false)").await;
+    let fetched =
+        number("select pg_stat_get_xact_tuples_fetched('tide.messages_pkey'::regclass)").await;
+
+    assert_eq!(returned, 100);
+    assert!((100..120).contains(&fetched), "{fetched}");
+}
+
+#[tokio::test]
 async fn a_database_that_is_not_utf8_delivers_utf8() {
     let db = Database::empty_with("template template0 encoding 'WIN1252' locale 'C'").await;
     db.init().await;
