@@ -51,7 +51,7 @@ LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
     SELECT k.kind, 'EXECUTE ON FUNCTION ' || p.oid::regprocedure
     FROM pg_proc p, unnest('{publish,consume,admin}'::text[]) AS k(kind)
     WHERE p.pronamespace = 'tide'::regnamespace AND p.proname IN (SELECT tide._ours('function')) AND CASE k.kind
-        WHEN 'publish' THEN p.proname IN ('outbox_publish', 'outbox_publish_batch')
+        WHEN 'publish' THEN p.proname IN ('outbox_publish', 'outbox_publish_batch', 'outbox_publish_bytes')
         WHEN 'consume' THEN p.proname IN ('poll_outbox', 'commit_offset', 'extend_lease', 'consumer_heartbeat',
                                           'consumer_lag', '_outboxes_to_consume')
         ELSE NOT starts_with(p.proname, '_') OR p.provolatile = 'i' OR p.proname = ANY (tide._admin_helpers())

@@ -9,6 +9,7 @@ mod doctor;
 mod global;
 mod init;
 mod maintenance;
+mod manual;
 mod offsets;
 mod output;
 mod replay;
@@ -89,6 +90,9 @@ enum Command {
         "pg-tide completions fish > ~/.config/fish/completions/pg-tide.fish",
     ))]
     Completions { shell: clap_complete::Shell },
+    /// Write the manual pages into a folder
+    #[command(after_help = examples!("pg-tide manual ~/.local/share/man/man1"))]
+    Manual(manual::Args),
     /// Remove the schema, its triggers, the publication and the slot
     Uninstall(uninstall::Args),
 }
@@ -143,6 +147,7 @@ async fn run(global: &Global, command: Command) -> Result<()> {
         Command::Slot(args) => slot::run(global, args).await,
         Command::Demo(args) => demo::run(global, args).await,
         Command::Uninstall(args) => uninstall::run(global, args).await,
+        Command::Manual(args) => manual::run(Cli::command(), args),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "pg-tide", &mut script);
