@@ -2,8 +2,10 @@
 
 mod backends;
 mod connections;
+mod debezium;
 mod demo;
 mod documents;
+mod examples;
 mod faults;
 mod inbox;
 mod install;

@@ -1,0 +1,1 @@
+//! pg-tide beside real Debezium, on one table.

@@ -1,0 +1,1 @@
+//! The shops under `examples/`, each with its own test.
