@@ -2,10 +2,13 @@ VERSIONS ?= 14 15 16 17 18
 FUZZ_SECONDS ?= 10
 PREVIOUS_RELEASE = f994e7b
 
-.PHONY: help demo test test-upgrade test-brokers test-matrix chaos fuzz bench lint tools
+# AWS's clients ask the instance's metadata address for what they are not given. No test may.
+test test-% chaos bench: export AWS_EC2_METADATA_DISABLED = true
+
+.PHONY: help demo test test-upgrade test-brokers test-debezium test-matrix chaos fuzz bench lint tools
 
 help: ## List the targets
-	@sed -n 's/^\([a-z-]*\):.*## /\1	/p' Makefile | expand -t 15
+	@sed -n 's/^\([a-z-]*\):.*## /\1	/p' Makefile | expand -t 16
 
 # The demo delivers to standard output, so it is built without the brokers' libraries.
 demo: ## Watch events arrive from a throwaway PostgreSQL
@@ -24,6 +27,10 @@ test-upgrade: tools ## Upgrade from the previous release, and install through mi
 test-brokers: tools ## Run the slow tests of brokers: elections, and Kafka's TLS and logins
 	@scripts/install-tools kafka-java msk-python >/dev/null
 	cargo test --locked --test it backends:: -- --ignored --test-threads=1
+
+test-debezium: tools ## Compare with a real Debezium, and move in from it
+	@scripts/install-debezium >/dev/null
+	cargo test --locked --test it debezium:: -- --ignored --test-threads=1
 
 test-matrix: ## Run the tests on each of PostgreSQL 14 to 18
 	@for version in $(VERSIONS); do \
