@@ -72,19 +72,54 @@ pub struct Message {
     pub content: Content,
 }
 
-/// Headers and payload, as PostgreSQL prints `jsonb`, in UTF-8.
+/// What a message's payload is. The numbers are those in a frame.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Kind {
+    /// As PostgreSQL prints `jsonb`, in UTF-8.
+    #[default]
+    Json = 0,
+    Bytes = 1,
+    /// It has none, which is not the same as an empty one.
+    Tombstone = 2,
+}
+
+impl Kind {
+    pub const ALL: [Self; 3] = [Self::Json, Self::Bytes, Self::Tombstone];
+
+    /// As the SQL spells it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Json => "json",
+            Self::Bytes => "bytes",
+            Self::Tombstone => "tombstone",
+        }
+    }
+
+    pub fn named(name: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|kind| kind.name() == name)
+    }
+}
+
+/// The headers, as PostgreSQL prints `jsonb`, in UTF-8; and the payload.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Content {
     text: Bytes,
-    headers_len: usize,
+    headers_len: u32,
+    kind: Kind,
 }
 
 impl Content {
+    /// JSON, unless `of_kind` says otherwise.
     pub fn new(headers: &[u8], payload: &[u8]) -> Self {
         Self {
             text: [headers, payload].concat().into(),
-            headers_len: headers.len(),
+            headers_len: headers.len() as u32,
+            kind: Kind::Json,
         }
+    }
+
+    pub fn of_kind(self, kind: Kind) -> Self {
+        Self { kind, ..self }
     }
 
     /// Copies into a chunk that neighbouring messages share, so most calls allocate nothing.
@@ -102,7 +137,8 @@ impl Content {
         arena.extend_from_slice(payload);
         Self {
             text: arena.split().freeze(),
-            headers_len: headers.len(),
+            headers_len: headers.len() as u32,
+            kind: Kind::Json,
         }
     }
 }
@@ -137,17 +173,22 @@ pub struct Meaning<'a> {
 }
 
 impl Message {
+    pub fn kind(&self) -> Kind {
+        self.content.kind
+    }
+
+    /// Empty for a tombstone.
     pub fn payload(&self) -> &[u8] {
-        &self.content.text[self.content.headers_len..]
+        &self.content.text[self.content.headers_len as usize..]
     }
 
     pub fn payload_bytes(&self) -> Bytes {
-        self.content.text.slice(self.content.headers_len..)
+        self.content.text.slice(self.content.headers_len as usize..)
     }
 
     /// The headers as one JSON object.
     pub fn headers_json(&self) -> &[u8] {
-        &self.content.text[..self.content.headers_len]
+        &self.content.text[..self.content.headers_len as usize]
     }
 
     /// What it counts for in a queue that is bounded in bytes.
@@ -157,7 +198,7 @@ impl Message {
 
     /// Visits each header. Allocates only for a name that holds an escape.
     pub fn each_header<'a>(&'a self, visit: impl FnMut(Cow<'a, str>, HeaderValue<'a>)) {
-        if self.content.headers_len > b"{}".len() {
+        if self.headers_json().len() > b"{}".len() {
             // Publishing refuses headers that are no object, so a failure means there are none.
             let _ = serde_json::Deserializer::from_slice(self.headers_json())
                 .deserialize_map(EachHeader(visit));
@@ -224,6 +265,15 @@ impl Message {
             created_at: Timestamp(1_700_000_000_000_123),
             committed_at: Timestamp(1_700_000_000_000_456),
             content: Content::new(headers.as_bytes(), payload.as_bytes()),
+        }
+    }
+
+    /// One of bytes, or a tombstone.
+    pub(crate) fn sample_body(headers: &str, body: Option<&[u8]>) -> Self {
+        let kind = body.map_or(Kind::Tombstone, |_| Kind::Bytes);
+        Self {
+            content: Content::new(headers.as_bytes(), body.unwrap_or_default()).of_kind(kind),
+            ..Self::sample(7, "{}", "")
         }
     }
 }

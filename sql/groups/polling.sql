@@ -193,7 +193,7 @@ BEGIN
     IF NOT tide._has_synchronous_standby() THEN
         RETURN true;
     END IF;
-    RETURN EXISTS (SELECT FROM tide._read(p_outbox, p_position - 1, 1, 1, p_replicated => true));
+    RETURN EXISTS (SELECT FROM tide._page(p_outbox, p_position - 1, 1, 1, p_replicated => true));
 END $$;
 
 CREATE OR REPLACE FUNCTION tide._warn_if_not_sequencing(p_outbox text) RETURNS void LANGUAGE plpgsql AS $$
@@ -238,7 +238,7 @@ BEGIN
         RETURN QUERY
         WITH page AS MATERIALIZED (
             SELECT m.*, listed.n
-            FROM (SELECT m.id, m.size, m.payload, m.headers, m.created_at FROM tide.messages m
+            FROM (SELECT m.id, m.size, m.payload, m.headers, m.created_at FROM tide.contents m
                   WHERE m.outbox_id = v_group.outbox_id AND m.id BETWEEN v_batch.min_id AND v_batch.ids[v_count]
                   LIMIT 3 * v_count + 100) m
             FULL JOIN unnest(v_batch.ids) WITH ORDINALITY AS listed(id, n) ON listed.id = m.id
@@ -256,7 +256,7 @@ BEGIN
 
         RETURN QUERY
         WITH page AS MATERIALIZED (
-            SELECT * FROM tide._read(v_group.outbox_id, v_batch.after, v_count, tide._page_bytes(), p_replicated => true)
+            SELECT * FROM tide._page(v_group.outbox_id, v_batch.after, v_count, tide._page_bytes(), p_replicated => true)
         )
         SELECT m.id, m.position, tide._event_id(p_outbox, m.id, m.headers), m.payload, m.headers, m.created_at
         FROM page m

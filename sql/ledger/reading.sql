@@ -82,10 +82,12 @@ $$;
 -- state is 'present', 'invisible' or 'gone'. The WAL announces a commit before snapshots see it, so
 -- a reader must stop at an invisible row. A row is gone only if its transaction is visible in the
 -- snapshot that missed it. With p_replicated, the page ends where synchronous standbys do.
-CREATE OR REPLACE FUNCTION tide._read(
+-- kind, payload and body are as in tide.contents.
+CREATE OR REPLACE FUNCTION tide._page(
     p_outbox integer, p_after bigint, p_limit integer, p_max_bytes bigint, p_replicated boolean
 ) RETURNS TABLE (
-    "position" bigint, id bigint, lsn pg_lsn, state text, created_at timestamptz, headers jsonb, payload jsonb
+    "position" bigint, id bigint, lsn pg_lsn, state text, created_at timestamptz, headers jsonb, payload jsonb,
+    kind text, body bytea
 ) LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
 DECLARE
     v_last_batch bigint := 9223372036854775807;
@@ -107,13 +109,13 @@ BEGIN
                 WHEN NOT page.repaired
                      AND pg_visible_in_snapshot(page.xid::text::xid8, pg_current_snapshot()) THEN 'gone'
                 ELSE 'invisible' END,
-           page.created_at, page.headers, page.payload
+           page.created_at, page.headers, page.payload, page.kind, page.body
     FROM (
-        SELECT e.*, m.created_at, m.headers, m.payload,
+        SELECT e.*, m.created_at, m.headers, m.payload, m.kind, m.body,
                sum(m.size) OVER (ORDER BY e.position ROWS UNBOUNDED PRECEDING) - coalesce(m.size, 0) AS bytes_before
         FROM (SELECT * FROM tide._listed(p_outbox, p_after, p_after + v_limit) listed
               WHERE listed.batch <= v_last_batch ORDER BY listed.position) e
-        LEFT JOIN LATERAL (SELECT * FROM tide.messages stored
+        LEFT JOIN LATERAL (SELECT * FROM tide.contents stored
                            WHERE stored.outbox_id = p_outbox AND stored.id = e.id LIMIT 1) m ON true
     ) page
     WHERE coalesce(page.bytes_before, 0) < p_max_bytes

@@ -114,6 +114,8 @@ BEGIN
     PERFORM tide._drop_rights(v_id), tide._set_pending_counter(v_id);
     PERFORM tide.drop_consumer_group(name) FROM tide.groups WHERE outbox_id = v_id;
     PERFORM tide._trim_ledger(v_id, tide._head(v_id));
+    -- In one snapshot, or a publisher that commits between the two would be left with half a message.
+    WITH bodies AS (DELETE FROM tide.message_bodies WHERE outbox_id = v_id)
     DELETE FROM tide.messages WHERE outbox_id = v_id;
     UPDATE tide.claim_checks SET released = true WHERE outbox_id = v_id;
 END $$;

@@ -73,6 +73,11 @@ BEGIN
     )
     SELECT position, id, lsn INTO v_last FROM doomed ORDER BY position DESC LIMIT 1;
     v_through := coalesce(v_last.position, v_through);
+    IF EXISTS (SELECT FROM tide.message_bodies WHERE outbox_id = v_outbox.id) THEN
+        DELETE FROM tide.message_bodies WHERE ctid = ANY (ARRAY(
+            SELECT b.ctid FROM tide._listed(v_outbox.id, v_floor, v_through) e,
+                 LATERAL (SELECT ctid FROM tide.message_bodies WHERE outbox_id = v_outbox.id AND id = e.id LIMIT 1) b));
+    END IF;
     IF EXISTS (SELECT FROM tide.claim_checks WHERE message_id > 0) THEN
         UPDATE tide.claim_checks SET released = true
         WHERE message_id = ANY (ARRAY(SELECT id FROM tide._listed(v_outbox.id, v_floor, v_through)));

@@ -68,7 +68,7 @@ FROM (
                        ORDER BY r.position, r.committed_at DESC NULLS LAST LIMIT 1) slowest ON true
     WHERE o.name IS NOT NULL
 ) o
-CROSS JOIN LATERAL (SELECT DISTINCT ON (id) * FROM tide.messages WHERE outbox_id = o.id) m;
+CROSS JOIN LATERAL (SELECT DISTINCT ON (id) id, payload, headers, created_at FROM tide.contents WHERE outbox_id = o.id) m;
 
 CREATE OR REPLACE FUNCTION tide._publish_inserted_message() RETURNS trigger
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$

@@ -12,6 +12,7 @@ pub mod rabbitmq;
 #[cfg(feature = "redis")]
 pub mod redis;
 mod risk;
+pub mod router;
 mod secrets;
 mod settings;
 pub mod shared;

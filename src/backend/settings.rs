@@ -49,7 +49,7 @@ impl Settings {
         &mut self.values
     }
 
-    fn take(&mut self, key: &'static str) -> Option<Value> {
+    pub(super) fn take(&mut self, key: &'static str) -> Option<Value> {
         self.known.push(key);
         self.values.remove(key).filter(|value| !value.is_null())
     }

@@ -9,9 +9,12 @@ use super::{
 };
 use crate::{
     error::Result,
-    format::Encoder,
-    message::Message,
-    operate::tail::{Start, Tail},
+    format::{Encoder, body},
+    message::{Kind, Message},
+    operate::{
+        tail::{Start, Tail},
+        words::count,
+    },
     text::printable,
 };
 
@@ -65,10 +68,16 @@ fn json(encoder: &Encoder, message: &Message) -> String {
 }
 
 fn text(message: &Message) -> String {
-    let (meaning, payload) = (
-        message.meaning(),
-        String::from_utf8_lossy(message.payload()),
-    );
+    let (meaning, bytes) = (message.meaning(), message.payload());
+    let payload = match (body::as_json(message), message.kind()) {
+        (Some(json), _) => String::from_utf8_lossy(&json).into_owned(),
+        (None, Kind::Tombstone) => "(tombstone)".into(),
+        (None, _) => format!(
+            "({}) {}",
+            count(bytes.len() as i64, "byte"),
+            bytes.escape_ascii()
+        ),
+    };
     format!(
         "{DIM}{}{DIM:#}  {}  {BOLD}{}{BOLD:#}  {}  {}",
         message.created_at,

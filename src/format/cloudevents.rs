@@ -4,7 +4,14 @@ use std::borrow::Cow;
 
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
-use super::{Binding, Event, Header, Record, encoder::NAME, json::Writer};
+use super::{
+    Binding, Event, Header, Record,
+    body::{self, JSON, TOMBSTONE_ATTRIBUTE},
+    decode::describes_body,
+    encoder::NAME,
+    json::Writer,
+};
+use crate::message::Kind;
 
 /// Names that the specification gives a meaning, which no header may take as an extension.
 const RESERVED: &[&str] = &["data", "datacontenttype", "dataschema", "subject"];
@@ -57,9 +64,11 @@ impl<'a> Event<'a> {
             Binding::Kafka => "ce_",
             Binding::Http | Binding::Nats => "ce-",
             Binding::Amqp | Binding::Plain => {
-                record.body = self.body(|out| self.write_cloud_event(out));
-                record.content_type = "application/cloudevents+json";
-                record.set("content-type", record.content_type);
+                record.set_body(Kind::Json, self.body(|out| self.write_cloud_event(out)));
+                record.content_type = "application/cloudevents+json".into();
+                // They describe the data, which is no longer the body.
+                record.headers.retain(|(name, _)| !describes_body(name));
+                record.set("content-type", record.content_type.clone());
                 return;
             }
         };
@@ -74,7 +83,9 @@ impl<'a> Event<'a> {
             };
             record.set([prefix, &name].concat(), value);
         }
-        record.set("content-type", record.content_type);
+        if record.kind != Kind::Tombstone {
+            record.set("content-type", record.content_type.clone());
+        }
     }
 
     pub(super) fn write_cloud_event(&self, out: &mut Writer) {
@@ -84,12 +95,28 @@ impl<'a> Event<'a> {
         self.add_extensions(&mut attributes, |name| {
             !matches!(name, "event_id" | "event_type" | "key")
         });
+        let kind = self.message.kind();
+        if kind == Kind::Tombstone {
+            attributes.retain(|(name, _)| name != TOMBSTONE_ATTRIBUTE);
+        }
         out.raw("{");
         for (name, value) in &attributes {
             out.string(name).raw(":").string(value).raw(",");
         }
-        out.raw("\"datacontenttype\":\"application/json\",\"data\":");
-        out.raw(self.message.payload()).raw("}");
+        let content_type = match kind {
+            Kind::Json => JSON.into(),
+            Kind::Bytes => self.content_type(),
+            Kind::Tombstone => {
+                out.string(TOMBSTONE_ATTRIBUTE).raw(":true}");
+                return;
+            }
+        };
+        out.raw("\"datacontenttype\":").string(&content_type);
+        match body::as_json(self.message) {
+            Some(json) => out.raw(",\"data\":").raw(json),
+            None => out.raw(",\"data_base64\":").base64(self.message.payload()),
+        };
+        out.raw("}");
     }
 }
 

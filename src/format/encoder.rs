@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, utf8_percent_encode};
 
-use super::{Binding, Record, Template, json::Writer};
+use super::{Binding, Record, Template, json::Writer, router::Router};
 use crate::message::{HeaderValue, Meaning, Message};
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -28,6 +28,8 @@ impl Format {
 #[derive(Debug, Clone, Default)]
 pub struct Encoder {
     pub format: Format,
+    /// For `Format::Debezium`.
+    pub router: Router,
     pub pipeline: String,
     pub outbox: String,
     /// Goes in front of generated event ids, so that shards do not collide.

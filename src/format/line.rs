@@ -1,7 +1,11 @@
 //! A message as one line of JSON.
 
-use super::{Alphabet, Binding, Encoder, Event, Format, json::Writer};
-use crate::message::Message;
+use super::{
+    Alphabet, Binding, Encoder, Event, Format,
+    body::{TOMBSTONE_HEADER, TOMBSTONE_MEMBER},
+    json::Writer,
+};
+use crate::message::{Kind, Message};
 
 impl Encoder {
     /// Appends one line and its newline. `jsonb` prints no line break, so payloads are copied.
@@ -38,21 +42,31 @@ impl Event<'_> {
         out.raw(",\"created_at\":").time(message.created_at);
         out.raw(",\"headers\":");
         self.write_headers(out);
-        out.raw(",\"payload\":").raw(message.payload()).raw("}");
+        out.raw(",").payload("payload", message).raw("}");
     }
 
     fn write_debezium(&self, out: &mut Writer) {
         let topic = self.encoder.default_subject();
         let topic = topic.render(self, Alphabet::Kafka);
         out.raw("{\"topic\":").string(&topic);
-        out.raw(",\"key\":").optional(self.key());
+        let mut record = self.record(Binding::Plain, &topic);
+        if record.kind == Kind::Tombstone {
+            record.headers.retain(|(name, _)| name != TOMBSTONE_HEADER);
+        }
+        out.raw(",\"key\":").optional(record.key.as_deref());
         out.raw(",\"headers\":");
         let mut separator = "{";
-        for (name, value) in &self.record(Binding::Plain, &topic).headers {
+        for (name, value) in &record.headers {
             out.raw(separator).string(name).raw(":").string(value);
             separator = ",";
         }
-        out.raw("},\"value\":").raw(self.message.payload()).raw("}");
+        out.raw("},");
+        match record.kind {
+            Kind::Json => out.raw("\"value\":").raw(&record.body),
+            Kind::Bytes => out.payload("value", self.message),
+            Kind::Tombstone => (out.raw("\"value\":null,").string(TOMBSTONE_MEMBER)).raw(":true"),
+        };
+        out.raw("}");
     }
 }
 

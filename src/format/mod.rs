@@ -1,5 +1,6 @@
 //! What a message looks like on the wire.
 
+pub mod body;
 mod cloudevents;
 pub mod decode;
 mod encoder;
@@ -8,6 +9,7 @@ mod incoming;
 mod json;
 mod line;
 mod record;
+pub mod router;
 mod template;
 
 pub use encoder::{Encoder, Event, Format};

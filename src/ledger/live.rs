@@ -231,7 +231,7 @@ impl Burst<'_> {
             lsn: sequenced.lsn,
             created_at: frame.created_at,
             committed_at: sequenced.committed_at,
-            content: Content::in_arena(&mut lane.arena, headers, payload),
+            content: Content::in_arena(&mut lane.arena, headers, payload).of_kind(frame.kind),
         };
         let weight = message.weight();
         for queue in lane.queues.iter_mut().filter(|queue| queue.wants_live) {

@@ -310,6 +310,8 @@ mod tests {
             id: MessageId(id),
             xid,
             created_at: Timestamp(0),
+            kind: Default::default(),
+            writer: None,
             text: None,
         };
         let signed = SigningKey::new(b"key").sign(frame.to_bytes());

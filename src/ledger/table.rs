@@ -12,7 +12,7 @@ use tokio_postgres::types::PgLsn;
 use super::reader::{Item, PAGE_BYTES, Page, Pages, Row};
 use crate::{
     error::{Error, Result},
-    message::{Content, Lsn, Message, MessageId, OutboxId, Position, Timestamp},
+    message::{Content, Kind, Lsn, Message, MessageId, OutboxId, Position, Timestamp},
     pg::{Connection, Target},
 };
 
@@ -52,8 +52,9 @@ impl Pages for Table {
         let connection = self.connection();
         let rows = connection
             .rows(
-                "SELECT position, id, lsn, state, created_at, headers::text, payload::text
-                 FROM tide._read($1, $2, $3, $4, $5)",
+                "SELECT position, id, lsn, state, created_at, headers::text,
+                        CASE kind WHEN 'json' THEN payload::text END, kind, body
+                 FROM tide._page($1, $2, $3, $4, $5)",
                 &[
                     &outbox.0,
                     &after.0,
@@ -78,13 +79,15 @@ impl Pages for Table {
 fn parse(row: &tokio_postgres::Row, arena: &mut BytesMut) -> Row {
     let text = |column| row.get::<_, Option<&str>>(column).unwrap_or_default();
     let created_at = Timestamp::from(row.get::<_, Option<SystemTime>>(4).unwrap_or(UNIX_EPOCH));
+    let kind = Kind::named(text(7)).unwrap_or_default();
+    let payload = (row.get::<_, Option<&[u8]>>(8)).unwrap_or(text(6).as_bytes());
     let message = Message {
         position: Position(row.get(0)),
         id: MessageId(row.get(1)),
         lsn: Lsn(row.get::<_, PgLsn>(2).into()),
         created_at,
         committed_at: created_at,
-        content: Content::in_arena(arena, text(5).as_bytes(), text(6).as_bytes()),
+        content: Content::in_arena(arena, text(5).as_bytes(), payload).of_kind(kind),
     };
     match text(3) {
         "present" => Row::Item(Item::Message(message)),

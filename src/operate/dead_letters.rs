@@ -10,6 +10,7 @@ use tokio::time::{Instant, sleep};
 use super::{record, records, transaction};
 use crate::{
     error::{Error, Result},
+    message::Kind,
     pg::Connection,
 };
 
@@ -57,17 +58,22 @@ async fn check_pipeline(connection: &Connection, pipeline: Option<&str>) -> Resu
     connection.execute(sql, &[&pipeline]).await.map(drop)
 }
 
-/// Headers and body stay text, so that no number in them is rounded.
+/// Headers and body stay text, so that no number in them is rounded. Only a message that was
+/// published as bytes or as a tombstone has a `kind`.
 pub async fn show(connection: &Connection, id: i64) -> Result<Map<String, Value>> {
-    let sql = "SELECT body FROM tide.dead_letters WHERE id = $1";
+    let sql =
+        "SELECT CASE WHEN kind <> 'tombstone' THEN body END FROM tide.dead_letters WHERE id = $1";
     let Some(row) = connection.rows(sql, &[&id]).await?.pop() else {
         return Err(unknown(id));
     };
     let sql = "SELECT id, pipeline_name AS pipeline, direction, relay_group, event_id, message_id,
                       source, reason, attempts, created_at, last_failed_at, retry_requested_at,
-                      resolved_at, headers::text
+                      resolved_at, headers::text, kind
                FROM tide.dead_letters WHERE id = $1";
     let mut letter: Map<String, Value> = record(connection, sql, &[&id]).await?;
+    if letter["kind"] == Kind::Json.name() {
+        letter.shift_remove("kind");
+    }
     let (name, body) = match row.get::<_, Option<Vec<u8>>>(0).map(String::from_utf8) {
         None => ("body", Value::Null),
         Some(Ok(text)) => ("body", text.into()),

@@ -1,14 +1,18 @@
-//! The frame that `tide.outbox_publish` writes to the WAL. Integers are big-endian.
+//! The frame that a publish writes to the WAL. Integers are big-endian.
+//!
+//! JSON is published in version 1, which the previous release reads too. All else needs version 2.
 //!
 //! | Bytes | Field |
 //! |---|---|
-//! | 1 | version, 1 |
+//! | 1 | version, 1 or 2 |
 //! | 4 | outbox number |
 //! | 8 | message id |
 //! | 8 | full id of the top-level transaction |
 //! | 8 | `created_at`, in microseconds since 2000 |
+//! | 1 | from version 2: the kind, 0 for JSON, 1 for bytes and 2 for a tombstone |
+//! | 4 | from version 2: id of the transaction or subtransaction that wrote the row |
 //! | 4 | length of the headers, or all ones for a reference, which has no text |
-//! | … | headers, then payload, as UTF-8 JSON |
+//! | … | headers as UTF-8 JSON, then the payload |
 //! | 32 | HMAC-SHA256 of everything before it, in every version |
 
 use bytes::Buf;
@@ -16,10 +20,9 @@ use hmac::{Hmac, KeyInit, Mac};
 use pgwire_replication::protocol::PG_EPOCH_MICROS;
 use sha2::Sha256;
 
-use crate::message::{MessageId, OutboxId, Timestamp};
+use crate::message::{Kind, MessageId, OutboxId, Timestamp};
 
 pub const PREFIX: &[u8] = b"pg_tide";
-const VERSION: u8 = 1;
 const REFERENCE: u32 = u32::MAX;
 const SIGNATURE_LEN: usize = 32;
 
@@ -29,6 +32,9 @@ pub struct Frame<'a> {
     pub id: MessageId,
     pub xid: u64,
     pub created_at: Timestamp,
+    pub kind: Kind,
+    /// The row's `xmin`, which tells a message that was rolled back to a savepoint. Version 1 has none.
+    pub writer: Option<u32>,
     /// Headers and payload. `None` when they must be read from the table.
     pub text: Option<(&'a [u8], &'a [u8])>,
 }
@@ -56,7 +62,7 @@ impl SigningKey {
         let mac = self.0.clone().chain_update(signed);
         mac.verify_slice(signature).map_err(|_| Refusal::Forged)?;
         match signed.split_first() {
-            Some((&VERSION, fields)) => parse(fields).ok_or(Refusal::Forged),
+            Some((&version @ (1 | 2), fields)) => parse(version, fields).ok_or(Refusal::Forged),
             Some((&version, _)) => Err(Refusal::UnknownVersion(version)),
             None => Err(Refusal::Forged),
         }
@@ -70,11 +76,18 @@ impl SigningKey {
     }
 }
 
-fn parse(mut fields: &[u8]) -> Option<Frame<'_>> {
+fn parse(version: u8, mut fields: &[u8]) -> Option<Frame<'_>> {
     let outbox = OutboxId(fields.try_get_i32().ok()?);
     let id = MessageId(fields.try_get_i64().ok()?);
     let xid = fields.try_get_u64().ok()?;
     let created_at = Timestamp(fields.try_get_i64().ok()?.saturating_add(PG_EPOCH_MICROS));
+    let (kind, writer) = match version {
+        1 => (Kind::Json, None),
+        _ => (
+            *Kind::ALL.get(usize::from(fields.try_get_u8().ok()?))?,
+            Some(fields.try_get_u32().ok()?),
+        ),
+    };
     let text = match fields.try_get_u32().ok()? {
         REFERENCE => None,
         headers_len => Some(fields.split_at_checked(headers_len as usize)?),
@@ -84,6 +97,8 @@ fn parse(mut fields: &[u8]) -> Option<Frame<'_>> {
         id,
         xid,
         created_at,
+        kind,
+        writer,
         text,
     })
 }
@@ -91,11 +106,15 @@ fn parse(mut fields: &[u8]) -> Option<Frame<'_>> {
 impl Frame<'_> {
     /// The bytes that the SQL signs. The relay itself never writes frames; tests and simulations do.
     pub fn to_bytes(&self) -> Vec<u8> {
-        let mut bytes = vec![VERSION];
+        let mut bytes = vec![if self.writer.is_some() { 2 } else { 1 }];
         bytes.extend(self.outbox.0.to_be_bytes());
         bytes.extend(self.id.0.to_be_bytes());
         bytes.extend(self.xid.to_be_bytes());
         bytes.extend((self.created_at.0 - PG_EPOCH_MICROS).to_be_bytes());
+        if let Some(writer) = self.writer {
+            bytes.push(self.kind as u8);
+            bytes.extend(writer.to_be_bytes());
+        }
         match self.text {
             None => bytes.extend(REFERENCE.to_be_bytes()),
             Some((headers, payload)) => {
@@ -128,8 +147,8 @@ mod tests {
     #[test]
     fn a_signed_frame_of_a_later_version_is_not_taken_for_junk() {
         let key = SigningKey::new(b"key");
-        let signed = key.sign(vec![2, 0, 0]);
-        assert_eq!(key.open(&signed), Err(Refusal::UnknownVersion(2)));
+        let signed = key.sign(vec![3, 0, 0]);
+        assert_eq!(key.open(&signed), Err(Refusal::UnknownVersion(3)));
     }
 
     proptest! {
@@ -142,6 +161,7 @@ mod tests {
         #[test]
         fn a_frame_survives_the_trip_and_no_changed_bit_does(
             id: i64, xid: u64, text: Option<(Vec<u8>, Vec<u8>)>, bit: usize,
+            writer: Option<u32>, kind in 0..3_usize,
         ) {
             let key = SigningKey::new(b"key");
             let frame = Frame {
@@ -149,6 +169,8 @@ mod tests {
                 id: MessageId(id),
                 xid,
                 created_at: Timestamp(5),
+                kind: writer.map_or(Kind::Json, |_| Kind::ALL[kind]),
+                writer,
                 text: text.as_ref().map(|(headers, payload)| (&headers[..], &payload[..])),
             };
             let mut signed = key.sign(frame.to_bytes());
@@ -161,9 +183,9 @@ mod tests {
         }
 
         #[test]
-        fn signed_junk_is_refused_or_read_as_it_was_written(fields: Vec<u8>) {
+        fn signed_junk_is_refused_or_read_as_it_was_written(version in 1..=2_u8, fields: Vec<u8>) {
             let key = SigningKey::new(b"key");
-            let unsigned = [&[VERSION], &fields[..]].concat();
+            let unsigned = [&[version], &fields[..]].concat();
             let signed = key.sign(unsigned.clone());
             match key.open(&signed) {
                 Ok(frame) => prop_assert_eq!(&frame.to_bytes()[..21], &unsigned[..21]),

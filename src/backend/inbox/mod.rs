@@ -11,8 +11,11 @@ pub use writer::{Verdict, Writer, blames_row, may_pass};
 use super::{Acks, Backend, Destination, Flow, Host, Incoming, Order, Settings, Sink};
 use crate::{
     error::Result,
-    format::{Encoder, Format, Sender, decode},
-    message::Message,
+    format::{
+        Encoder, Format, Sender, body,
+        decode::{self, Bodies},
+    },
+    message::{Content, Kind, Message},
     pg::{Connection, Target},
 };
 
@@ -27,6 +30,7 @@ struct Inbox {
     name: String,
     database: Target,
     encoder: Encoder,
+    bodies: Bodies,
 }
 
 fn configure(
@@ -46,6 +50,7 @@ fn configure(
         name,
         database,
         encoder,
+        bodies: settings.choice("body", Bodies::NAMES)?.unwrap_or_default(),
     }))
 }
 
@@ -69,6 +74,7 @@ impl Destination for Inbox {
             writer: Arc::new(Writer::open(&connection, &self.name).await?),
             connection,
             encoder: self.encoder.clone(),
+            bodies: self.bodies,
             duplicates: counter!(
                 "pg_tide_relay_dedup_skipped_total", "pipeline" => pipeline, "direction" => "forward"
             ),
@@ -84,11 +90,32 @@ struct InboxSink {
     connection: Connection,
     writer: Arc<Writer>,
     encoder: Encoder,
+    bodies: Bodies,
     duplicates: Counter,
 }
 
 impl InboxSink {
     fn decode(&self, message: &Message) -> Result<Vec<decode::Row>> {
+        if message.kind() == Kind::Json && self.bodies == Bodies::Json {
+            return self.decode_line(message);
+        }
+        // The payload goes around the line, which as base64 would exceed the limit on a body.
+        let json = body::as_json(message);
+        let json = json.as_deref().and_then(|json| str::from_utf8(json).ok());
+        let payload = (message.kind() != Kind::Tombstone)
+            .then(|| decode::published_payload(message.payload(), json, self.bodies))
+            .transpose()?;
+        let mut rows = self.decode_line(&Message {
+            content: Content::new(message.headers_json(), b"null"),
+            ..message.clone()
+        })?;
+        if let [row] = &mut rows[..] {
+            row.payload = payload;
+        }
+        Ok(rows)
+    }
+
+    fn decode_line(&self, message: &Message) -> Result<Vec<decode::Row>> {
         let mut line = Vec::with_capacity(message.weight() + 256);
         self.encoder.write_line(message, &mut line);
         let incoming = Incoming {

@@ -25,7 +25,7 @@ use crate::{
     backend::{Acks, Destination, Flow, Host, Order, Risk, Settings, Sink, shared},
     error::{Error, Fault, Result},
     format::{Alphabet, Binding, Encoder, Template},
-    message::Message,
+    message::{Kind, Message},
 };
 
 const MAX_TOPIC: usize = 249;
@@ -251,7 +251,7 @@ impl Producer {
         }
         let mut record = event.record(Binding::Kafka, &topic);
         if let Some(template) = &config.key {
-            record.key = template.render_key(&event).map(Into::into);
+            record.key = event.convert_key(template.render_key(&event).map(Into::into));
         }
         let key = self.keys.hasher.hash_one((&topic, &record.key));
         self.keys.wait_for_turn(key, &self.reports).await?;
@@ -259,15 +259,15 @@ impl Producer {
             self.reports.check()?;
             let was_idle = self.reports.is_idle();
             let mut headers = OwnedHeaders::new_with_capacity(record.headers.len());
-            for (key, value) in &record.headers {
-                let value = Some(value.as_bytes());
+            for (at, (key, value)) in record.headers.iter().enumerate() {
+                let value = (!record.valueless.contains(&at)).then_some(value.as_bytes());
                 headers = headers.insert(Header { key, value });
             }
             let sent = self.client.send(BaseRecord {
                 topic: &topic,
                 // Left alone, messages without a key would scatter and lose their order.
                 partition: record.key.is_none().then_some(0),
-                payload: Some(&record.body[..]),
+                payload: (record.kind != Kind::Tombstone).then_some(&record.body[..]),
                 key: record.key.as_deref(),
                 timestamp: None,
                 headers: Some(headers),

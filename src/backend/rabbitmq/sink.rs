@@ -166,6 +166,7 @@ impl Publisher {
         let record = event.record(Binding::Amqp, &key);
         // The properties must fit one frame, or the server closes the connection.
         let (mut headers, mut size) = (FieldTable::default(), 512);
+        size += record.content_type.len() + record.content_encoding.as_deref().map_or(0, str::len);
         for (name, value) in &record.headers {
             size += name.len() + value.len() + 6;
             let name = match &**name {
@@ -184,12 +185,15 @@ impl Publisher {
         }
         let id = ShortString::try_new(&*record.event_id);
         let id = id.unwrap_or_else(|_| shared::fitted(&record.event_id, 255).into());
-        let properties = BasicProperties::default()
+        let mut properties = BasicProperties::default()
             .with_message_id(id)
-            .with_content_type(record.content_type.into())
+            .with_content_type(short("its content type", &record.content_type)?)
             .with_delivery_mode(PERSISTENT)
             .with_timestamp(message.created_at.0.max(0) as u64 / 1_000_000)
             .with_headers(headers);
+        if let Some(encoding) = &record.content_encoding {
+            properties = properties.with_content_encoding(short("its content encoding", encoding)?);
+        }
         Ok((short("its routing key", &key)?, properties, record.body))
     }
 }

@@ -11,7 +11,8 @@ pub const SYSTEM_ATTRIBUTES: System = System::All;
 pub fn incoming(message: Message, queue_url: &str) -> Incoming {
     let mut system = message.attributes.unwrap_or_default();
     let key = system.remove(&System::MessageGroupId).map(exact::string);
-    let attributes = message.message_attributes.unwrap_or_default();
+    let mut attributes = message.message_attributes.unwrap_or_default();
+    let body = wire::read_body(message.body.unwrap_or_default(), &mut attributes);
     // The approximate ones count deliveries.
     let lasting = system
         .iter()
@@ -25,7 +26,7 @@ pub fn incoming(message: Message, queue_url: &str) -> Incoming {
         |(name, value): (String, &str)| (exact::string(name).into(), exact::string(value));
     Incoming {
         properties: lasting.chain(types).map(property).collect(),
-        body: message.body.unwrap_or_default().into(),
+        body: body.into(),
         headers: wire::unpack(attributes),
         key,
         fallback_id: message.message_id,

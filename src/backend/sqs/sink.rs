@@ -131,10 +131,11 @@ impl Config {
         };
         let group = group.or_else(|| is_fifo.then(|| self.encoder.outbox.clone()));
         let deduplication_id = is_fifo.then(|| shared::fitted(&event.deduplication_id(), MAX_ID));
-        let attributes = Some(wire::pack(&record.headers)).filter(|all| !all.is_empty());
+        let (body, encoding) = wire::body(&record);
+        let attributes = Some(wire::pack(&record.headers, encoding)).filter(|all| !all.is_empty());
         Entry::builder()
             .id(index.to_string())
-            .message_body(wire::legal_json(&record.body))
+            .message_body(body)
             .set_message_attributes(attributes)
             .set_message_group_id(group.map(|group| shared::fitted(&group, MAX_ID)))
             .set_message_deduplication_id(deduplication_id)

@@ -1,21 +1,29 @@
-//! Headers as message attributes, of which SQS allows ten, with few names and only XML's text.
+//! Bodies and headers as SQS takes them: only XML's text, never empty, and ten attributes with few names.
 
 use std::collections::{BTreeMap, HashMap};
 
 use aws_sdk_sqs::types::MessageAttributeValue;
+use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, value::RawValue};
 
-use crate::format::{Header, exact};
+use crate::{
+    format::{Header, Record, body::is_json_type, exact},
+    message::Kind,
+};
 
 const MAX_ATTRIBUTES: usize = 10;
 /// Holds, as a JSON object, the headers that cannot be attributes of their own.
 const OVERFLOW: &str = "pg_tide_headers";
+/// Says how a body that SQS cannot carry is written. A user's header of this name goes into `OVERFLOW`.
+const ENCODING: &str = "pg_tide_body";
+/// Stands for an empty body.
+const FILLER: &str = "-";
 
 pub type Attributes = HashMap<String, MessageAttributeValue>;
 
 /// The two characters that JSON leaves bare and XML forbids can only be inside a string, where an
 /// escape means the same.
-pub fn legal_json(json: &[u8]) -> String {
+fn legal_json(json: &[u8]) -> String {
     let text = String::from_utf8_lossy(json).into_owned();
     match text.contains(['\u{fffe}', '\u{ffff}']) {
         true => text
@@ -25,25 +33,53 @@ pub fn legal_json(json: &[u8]) -> String {
     }
 }
 
+fn is_xml(c: char) -> bool {
+    matches!(c, '\t' | '\n' | '\r' | ' '..='\u{fffd}' | '\u{10000}'..)
+}
+
+/// The body, and its encoding if it has one. Bytes go by their content type and not by what they
+/// happen to be, so that a receiver of Avro always gets base64.
+pub fn body(record: &Record) -> (String, Option<&'static str>) {
+    let content_type = record.content_type.to_ascii_lowercase();
+    let is_text = is_json_type(&content_type) || content_type.starts_with("text/");
+    match str::from_utf8(&record.body) {
+        _ if record.kind == Kind::Json => (legal_json(&record.body), None),
+        Ok("") => (FILLER.into(), Some("empty")),
+        Ok(text) if is_text && text.chars().all(is_xml) => (text.into(), None),
+        _ => (BASE64_STANDARD.encode(&record.body), Some("base64")),
+    }
+}
+
+/// Takes the attribute out if it was rightly given.
+pub fn read_body(body: String, attributes: &mut Attributes) -> Vec<u8> {
+    let decoded = match attributes.get(ENCODING).and_then(|it| it.string_value()) {
+        Some("empty") if body == FILLER => Some(Vec::new()),
+        Some("base64") => BASE64_STANDARD.decode(&body).ok(),
+        _ => None,
+    };
+    (decoded.inspect(|_| _ = attributes.remove(ENCODING))).unwrap_or_else(|| body.into_bytes())
+}
+
 fn is_legal((name, value): &Header) -> bool {
-    let is_xml = |c| matches!(c, '\t' | '\n' | '\r' | ' '..='\u{fffd}' | '\u{10000}'..);
     let lower = name.to_ascii_lowercase();
     name.len() <= 256
         && name
             .bytes()
             .all(|c| c.is_ascii_alphanumeric() || b"_-.".contains(&c))
         && !name.split('.').any(str::is_empty)
-        && !(lower.starts_with("aws.") || lower.starts_with("amazon.") || name == OVERFLOW)
+        && !(lower.starts_with("aws.") || lower.starts_with("amazon."))
+        && ![OVERFLOW, ENCODING].contains(&&**name)
         && !value.is_empty()
         && value.chars().all(is_xml)
 }
 
-pub fn pack(headers: &[Header]) -> Attributes {
+pub fn pack(headers: &[Header], encoding: Option<&str>) -> Attributes {
+    let room = MAX_ATTRIBUTES - usize::from(encoding.is_some());
     let (mut own, mut rest): (Vec<_>, Vec<_>) = headers.iter().partition(|one| is_legal(one));
-    if own.len() + rest.len().min(1) > MAX_ATTRIBUTES {
+    if own.len() + rest.len().min(1) > room {
         // Receivers look for these first.
         own.sort_by_key(|(name, _)| !name.starts_with("event_") && name != "content-type");
-        rest.extend(own.drain(MAX_ATTRIBUTES - 1..));
+        rest.extend(own.drain(room - 1..));
     }
     let own = own
         .iter()
@@ -56,7 +92,11 @@ pub fn pack(headers: &[Header]) -> Attributes {
         let value = MessageAttributeValue::builder().data_type("String");
         Some((name, value.string_value(text).build().ok()?))
     };
-    own.chain(rest).filter_map(attribute).collect()
+    let encoding = encoding.map(|encoding| (ENCODING.into(), encoding.into()));
+    own.chain(rest)
+        .chain(encoding)
+        .filter_map(attribute)
+        .collect()
 }
 
 /// In the order of their names, so that a redelivery gives the same.
@@ -85,7 +125,7 @@ mod tests {
     #[test]
     fn any_headers_fit_in_ten_legal_attributes_and_come_back() {
         let odd = [
-            "", "a b", "AWS.x", "a..b", "é", OVERFLOW, "\u{ffff}", "\u{1}",
+            "", "a b", "AWS.x", "a..b", "é", OVERFLOW, ENCODING, "\u{ffff}", "\u{1}",
         ];
         let mut random = fastrand::Rng::with_seed(4);
         for _ in 0..500 {
@@ -98,7 +138,7 @@ mod tests {
             let headers: HashMap<String, String> = headers.collect();
             let given: Vec<Header> = headers.iter().map(|(a, b)| (a.into(), b.into())).collect();
 
-            let attributes = pack(&given);
+            let attributes = pack(&given, None);
             assert!(attributes.len() <= MAX_ATTRIBUTES);
             for (name, value) in &attributes {
                 let name = if name == OVERFLOW { "a" } else { name };

@@ -230,9 +230,14 @@ impl Config {
                         set(name, value)?;
                     }
                 }
+                set("content-type", &record.content_type)?;
+                if let Some(encoding) = &record.content_encoding {
+                    set("content-encoding", encoding)?;
+                }
                 (ids[0].clone(), record.body.clone())
             }
             _ => {
+                set("content-type", "application/json")?;
                 let id = match &ids[..] {
                     [id] if !id.contains(char::is_control) => id.clone(),
                     _ => format!("batch_{}", hex::encode(Sha256::digest(ids.join("\0")))),
@@ -243,7 +248,6 @@ impl Config {
         };
         // A receiver drops the spaces around a value before it checks the signature.
         let (id, timestamp) = (id.trim_matches([' ', '\t']), unix_time().to_string());
-        set("content-type", "application/json")?;
         set("idempotency-key", id)?;
         set("webhook-id", id)?;
         set("webhook-timestamp", &timestamp)?;

@@ -6,7 +6,7 @@ use super::{
     body::{Body, FORM, after_registry_prefix},
     charset,
     object::{self, Object},
-    refusal::{check_depth, check_size},
+    refusal::{check_depth, check_size, refusal},
     rules::Bodies,
 };
 use crate::{error::Result, format::exact};
@@ -73,6 +73,28 @@ fn read<'a>(body: &Body<'a>, bodies: Bodies, is_event_data: bool) -> Result<Cont
     let is_text = is_undeclared || media_type.starts_with("text/") || media_type.ends_with("xml");
     let string = (is_event_data && is_text).then(|| as_string(body));
     Ok(string.flatten().map_or_else(as_bytes, Content::Other))
+}
+
+/// The payload for a message of an outbox's, whose kind is known and need not be guessed. `json` is
+/// the body if it was published as JSON.
+pub fn of_published(bytes: &[u8], json: Option<&str>, bodies: Bodies) -> Result<String> {
+    match (json, bodies) {
+        (Some(json), Bodies::Json) => Ok(json.into()),
+        (Some(json), Bodies::Any) if !looks_like_bytes(json) => Ok(json.into()),
+        (None, Bodies::Json) => Err(refusal(
+            "the body is not JSON: it was published as bytes",
+            "keep such bodies with \"body\": \"any\" or \"bytes\" in the pipeline's config",
+        )),
+        _ => Ok(exact::payload(bytes)),
+    }
+}
+
+/// The payload for JSON from inside an envelope.
+pub fn unmistakable(json: Cow<'_, str>, bodies: Bodies) -> Cow<'_, str> {
+    match bodies == Bodies::Any && looks_like_bytes(&json) {
+        true => exact::payload(json.as_bytes()).into(),
+        false => json,
+    }
 }
 
 /// Such JSON is stored as bytes too, or it could not be told from them.

@@ -14,7 +14,13 @@ use super::{
     refusal::refusal,
     rules::Bodies,
 };
-use crate::{error::Result, format::exact};
+use crate::{
+    error::Result,
+    format::{
+        body::{TOMBSTONE_ATTRIBUTE, TOMBSTONE_MEMBER},
+        exact,
+    },
+};
 
 /// What a native line may hold. An object with anything more is the sender's own, and is kept whole.
 #[rustfmt::skip]
@@ -60,16 +66,33 @@ impl<'a> Envelope<'a> {
     }
 
     pub fn open(object: &Object<'a>, bodies: Bodies) -> Result<Option<Self>> {
-        let batched = Self::open_batched(object, bodies)?;
-        Ok(batched.or_else(|| Self::debezium_line(object)))
+        match Self::open_batched(object, bodies)? {
+            None => (Self::debezium_line(object))
+                .map(|envelope| envelope.with_content(object, "value", bodies))
+                .transpose(),
+            batched => Ok(batched),
+        }
     }
 
     /// The envelopes that always bring an id, and so can share a message.
     pub fn open_batched(object: &Object<'a>, bodies: Bodies) -> Result<Option<Self>> {
         match Self::pg_tide(object).or_else(|| Self::line(object)) {
-            Some(envelope) => Ok(Some(envelope)),
+            Some(envelope) => envelope.with_content(object, "payload", bodies).map(Some),
             None => Self::cloud_event(object, bodies),
         }
+    }
+
+    /// Takes the bytes or the tombstone that stand beside a null payload.
+    fn with_content(mut self, object: &Object<'a>, payload: &str, bodies: Bodies) -> Result<Self> {
+        self.payload = match (stand_in(object, payload), self.payload) {
+            (Some(TOMBSTONE_MEMBER), _) => None,
+            (Some(member), _) => {
+                let bytes = from_base64(&object.string(member).unwrap_or_default())?;
+                Some(content::of_published(&bytes, None, bodies)?.into())
+            }
+            (None, json) => json.map(|json| content::unmistakable(json, bodies)),
+        };
+        Ok(self)
     }
 
     /// None unless `payload` is a member, and `headers` is missing, null or an object.
@@ -87,8 +110,10 @@ impl<'a> Envelope<'a> {
         let values = headers.members();
         let values = values.map(|(name, value)| (exact::keep(name), Value::Json(value)));
         envelope.headers.extend(values);
+        let stand_in = stand_in(object, payload).unwrap_or(payload);
         for (name, value) in object.members() {
-            let is_placed = name == payload || name == "headers" || placed.contains(&&*name);
+            let is_placed =
+                [payload, stand_in, "headers"].contains(&&*name) || placed.contains(&&*name);
             if !is_placed && value.get() != "null" {
                 envelope.others.push(other(&name, value));
             }
@@ -99,7 +124,7 @@ impl<'a> Envelope<'a> {
 
     fn line(object: &Object<'a>) -> Option<Self> {
         let event_id = object.scalar("event_id");
-        let event_id = event_id.filter(|_| object.has_only(LINE))?;
+        let event_id = event_id.filter(|_| fits(object, LINE, "payload"))?;
         let columns = ["event_id", "event_type", "aggregate_id", "trace_id"];
         let (mut envelope, _) = Self::with_headers(object, "payload", &columns)?;
         for &name in &columns[1..] {
@@ -113,7 +138,8 @@ impl<'a> Envelope<'a> {
     }
 
     fn debezium_line(object: &Object<'a>) -> Option<Self> {
-        let fits = object.has("topic") && object.has("headers") && object.has_only(DEBEZIUM_LINE);
+        let fits =
+            object.has("topic") && object.has("headers") && fits(object, DEBEZIUM_LINE, "value");
         let (mut envelope, headers) = fits.then(|| Self::with_headers(object, "value", &[]))??;
         envelope.event_id = Some(headers.scalar("id")?);
         Some(envelope)
@@ -151,11 +177,22 @@ impl<'a> Envelope<'a> {
         if !required.all(|name| object.scalar(name).is_some()) {
             return Ok(None);
         }
-        let mut envelope = Self::bare(object.get("data").map_or("null", |data| data.get()));
-        let encoded = object.scalar("data_base64");
+        let data = object.get("data").map_or("null", |data| data.get());
+        let mut envelope = Self {
+            payload: Some(content::unmistakable(data.into(), bodies)),
+            ..Self::default()
+        };
+        let encoded = object
+            .scalar("data_base64")
+            .or(object.string("data_base64"));
         if let Some(encoded) = &encoded {
             let content_type = object.scalar("datacontenttype").unwrap_or_default();
             envelope.payload = Some(binary_data(encoded, &content_type, bodies)?.into());
+        }
+        // Other extensions of ours are strings, so no header can spell this.
+        let is_tombstone = (object.get(TOMBSTONE_ATTRIBUTE)).is_some_and(|it| it.get() == "true");
+        if is_tombstone && !object.has("data") && encoded.is_none() {
+            envelope.payload = None;
         }
         for (name, value) in object.members() {
             let mut attributes = CLOUD_EVENT_REQUIRED.iter().chain(CLOUD_EVENT_OPTIONAL);
@@ -173,6 +210,27 @@ impl<'a> Envelope<'a> {
     }
 }
 
+/// The member that says what a null payload stands for, if there is one.
+fn stand_in(object: &Object, payload: &str) -> Option<&'static str> {
+    let is = |name, json| object.get(name).is_some_and(|value| value.get() == json);
+    let bytes = match payload {
+        "value" => "value_base64",
+        _ => "payload_base64",
+    };
+    match is(payload, "null") {
+        true if is(TOMBSTONE_MEMBER, "true") => Some(TOMBSTONE_MEMBER),
+        true => object.string(bytes).map(|_| bytes),
+        false => None,
+    }
+}
+
+fn fits(object: &Object, members: &[&str], payload: &str) -> bool {
+    match stand_in(object, payload) {
+        Some(stand_in) => object.has_only(&[members, &[stand_in]].concat()),
+        None => object.has_only(members),
+    }
+}
+
 fn other<'a>(name: &str, value: &'a RawValue) -> (Cow<'a, str>, Value<'a>) {
     let name = exact::keep(["envelope_", name].concat().into());
     (name, Value::Json(value))
@@ -186,12 +244,19 @@ fn generated_id(dedup_key: &str, outbox: Option<Cow<str>>) -> Option<String> {
     Some(format!("{prefix}{outbox}:{id}"))
 }
 
-/// The payload for data that a wrapper holds as base64.
-pub fn binary_data(encoded: &str, content_type: &str, bodies: Bodies) -> Result<String> {
-    let bytes = BASE64_STANDARD.decode(encoded).map_err(|error| {
+fn from_base64(encoded: &str) -> Result<Vec<u8>> {
+    BASE64_STANDARD.decode(encoded).map_err(|error| {
         let cause = format!("the event's data is not base64: {error}");
         refusal(cause, "send it in the standard alphabet, with padding")
-    })?;
+    })
+}
+
+/// The payload for data that a wrapper holds as base64.
+pub fn binary_data(encoded: &str, content_type: &str, bodies: Bodies) -> Result<String> {
+    let bytes = from_base64(encoded)?;
+    if bytes.is_empty() && bodies == Bodies::Any {
+        return Ok(exact::payload(&bytes));
+    }
     let body = Body {
         bytes: &bytes,
         content_type,

@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     error::{Error, Result},
-    format::{Incoming, Sender, TOMBSTONE},
+    format::{Incoming, Sender, TOMBSTONE, body::TOMBSTONE_HEADER},
 };
 
 /// Each row gets a copy of the headers, so the rows of an array can outweigh it many times.
@@ -54,7 +54,9 @@ fn read(incoming: &Incoming, rules: &Rules, is_outermost: bool) -> Result<Vec<Ro
     let has_id_in_body = sender.is_signed() && sender != Sender::StandardWebhooks;
     let is_payload = has_id && !is_structured && !has_id_in_body;
 
-    let is_tombstone = body.bytes.is_empty() && headers.exactly(TOMBSTONE).is_some();
+    let is_marked = |name| headers.exactly(name).is_some();
+    let is_tombstone =
+        body.bytes.is_empty() && (is_marked(TOMBSTONE) || is_marked(TOMBSTONE_HEADER));
     let content = match (is_tombstone, is_event_data) {
         (true, _) => None,
         (_, true) => Some(content::of_event_data(&body, rules.bodies)?),

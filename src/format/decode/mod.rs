@@ -24,6 +24,7 @@ mod sns;
 mod tests;
 
 pub use charset::Wide;
+pub use content::of_published as published_payload;
 pub use events::decode;
 pub use headers::{describes_body, distinct_names, header_id};
 pub use hint::likely_id;

@@ -29,3 +29,11 @@ pub enum Bodies {
     /// All as bytes, unread.
     Bytes,
 }
+
+impl Bodies {
+    pub const NAMES: &[(&str, Self)] = &[
+        ("json", Self::Json),
+        ("any", Self::Any),
+        ("bytes", Self::Bytes),
+    ];
+}

@@ -1,4 +1,4 @@
-SELECT id, message_id, position, lsn, message_created_at, headers::text, body
+SELECT id, message_id, position, lsn, message_created_at, headers::text, body, kind
 FROM (
     SELECT *, sum(length(body)) OVER (ORDER BY id) - length(body) AS bytes_before
     FROM (SELECT * FROM tide.dead_letters

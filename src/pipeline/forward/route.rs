@@ -77,10 +77,12 @@ impl Route {
             let expected = "at least one glob, such as [\"order.*\"]; an empty list would drop all";
             return Err(settings.invalid("event_types", expected));
         }
+        let format = settings
+            .choice("format", Format::NAMES)?
+            .unwrap_or_default();
         let encoder = Encoder {
-            format: settings
-                .choice("format", Format::NAMES)?
-                .unwrap_or_default(),
+            format,
+            router: backend::router::read(&mut settings, format)?,
             pipeline: spec.name.clone(),
             outbox: outbox_name.clone(),
             id_prefix: settings.text("id_prefix")?.unwrap_or_default(),

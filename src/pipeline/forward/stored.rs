@@ -11,7 +11,7 @@ use super::{
 use crate::{
     error::Result,
     ledger::reader::PAGE_BYTES,
-    message::{Content, Lsn, Message, MessageId, OutboxId, Position},
+    message::{Content, Kind, Lsn, Message, MessageId, OutboxId, Position},
     pg::{Connection, Row, ToSql},
     pipeline::{Context, LOCK_NOT_AVAILABLE, Spec},
 };
@@ -100,6 +100,7 @@ impl Progress for Stored<'_> {
             &column(letters, |l| l.reason.as_bytes()),
             &column(letters, |l| l.has_content.then(|| l.message.headers_json())),
             &column(letters, |l| l.has_content.then(|| l.message.payload())),
+            &column(letters, |l| l.message.kind().name()),
         ];
         let stored = async {
             let connection = self.context.pool.get().await?;
@@ -140,7 +141,8 @@ fn parcel(row: &Row) -> Parcel {
             lsn: Lsn(row.get::<_, PgLsn>("lsn").into()),
             created_at,
             committed_at: created_at,
-            content: Content::new(row.get::<_, &str>("headers").as_bytes(), row.get("body")),
+            content: Content::new(row.get::<_, &str>("headers").as_bytes(), row.get("body"))
+                .of_kind(Kind::named(row.get("kind")).unwrap_or_default()),
         },
     }
 }

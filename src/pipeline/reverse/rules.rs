@@ -6,12 +6,6 @@ use crate::{
     format::decode::{Bodies, Rules},
 };
 
-const BODIES: &[(&str, Bodies)] = &[
-    ("json", Bodies::Json),
-    ("any", Bodies::Any),
-    ("bytes", Bodies::Bytes),
-];
-
 pub fn read(settings: &mut Settings) -> Result<Rules> {
     let mut name = |key| Ok::<_, Error>(settings.text(key)?.filter(|name| !name.is_empty()));
     let rules = Rules {
@@ -22,7 +16,7 @@ pub fn read(settings: &mut Settings) -> Result<Rules> {
         key_field: name("key_field")?,
         id_prefix: name("id_prefix")?.unwrap_or_default(),
         unwrap: settings.flag("unwrap")?,
-        bodies: settings.choice("body", BODIES)?.unwrap_or_default(),
+        bodies: settings.choice("body", Bodies::NAMES)?.unwrap_or_default(),
     };
     if rules.bodies == Bodies::Bytes && (rules.names_a_field() || rules.unwrap == Some(true)) {
         return Err(Error::config(

@@ -43,7 +43,8 @@ macro_rules! conform {
     (@link $fixture:ty) => {
         tests!($fixture, round_trip:
             kills_and_cuts_leave_each_message_once_and_in_order,
-            every_format_gives_the_same_rows);
+            every_format_gives_the_same_rows,
+            every_format_carries_bytes_and_tombstones);
     };
     (@broker $fixture:ty) => {
         conform!(@sink $fixture);

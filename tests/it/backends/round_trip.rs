@@ -1,7 +1,8 @@
 //! Outbox → broker or webhook → inbox, with the real relay.
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use pg_tide::format::Format;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::{
     direct::with,
@@ -104,4 +105,49 @@ pub async fn every_format_gives_the_same_rows<L: Link>() {
     let expected =
         "a:cloudevents a:debezium a:native a:pg_tide b:cloudevents b:debezium b:native b:pg_tide";
     assert_eq!(ids.join(" "), expected);
+}
+
+pub async fn every_format_carries_bytes_and_tombstones<L: Link>() {
+    let (db, link) = (shop::open().await, L::open().await);
+    let route = link.route().await;
+    let source = with(route.source.clone(), json!({"body": "any"}));
+    shop::read_from(&db, L::SOURCE, &source).await;
+    let _relay = Relay::start(&db).await;
+    let every_byte = Vec::from_iter(0..=255);
+    let (client, mut expected) = (db.client().await, Vec::new());
+    let bytes = |body: &[u8]| Some(json!({"pg_tide_base64": BASE64_STANDARD.encode(body)}));
+    for (format, _) in Format::NAMES {
+        let config = json!({"format": format, "start": "latest"});
+        shop::send_to(&db, format, L::SOURCE, &with(route.sink.clone(), config)).await;
+        // A CloudEvent in binary mode has no way to tell empty data from none.
+        let empty = (*format != "cloudevents").then_some((Some(&b""[..]), "", bytes(b"")));
+        let samples = [
+            (Some(&every_byte[..]), "avro/binary", bytes(&every_byte)),
+            (Some(b"[1,\n2]"), "application/json", Some(json!([1, 2]))),
+            (None, "", None),
+        ];
+        for (body, content_type, payload) in samples.into_iter().chain(empty) {
+            // None of these is a marker of ours when an application sets it.
+            let headers = json!({
+                "key": "k", "content-type": content_type, "pg_tide_body": "base64",
+                "pg-tide-tombstone": "true", "kafka_tombstone": "true", "pgtidetombstone": true,
+            });
+            let publish = "select tide.outbox_publish_bytes('orders', $1, $2)";
+            client.execute(publish, &[&body, &headers]).await.unwrap();
+            expected.push(payload);
+        }
+        let lookalike = br#"{"pg_tide_base64": "AP8="}"#;
+        let publish = "select tide.outbox_publish('orders', convert_from($1, 'UTF8')::jsonb, $2)";
+        let headers = json!({"key": "k", "pg_tide_body": "base64", "pg-tide-tombstone": "true"});
+        (client.execute(publish, &[&&lookalike[..], &headers]).await).unwrap();
+        expected.push(bytes(lookalike));
+        shop::inbox_reaches(&db, expected.len() as u32).await;
+        db.sql(&format!("select tide.relay_delete('{format}')"))
+            .await;
+    }
+    let stored = "select array_agg(payload order by id) from tide.orders_inbox";
+    assert_eq!(db.value::<Vec<Option<Value>>>(stored).await, expected);
+    let typed = "select count(*) from tide.orders_inbox, jsonb_each_text(headers)
+                 where key in ('content-type', 'ce-datacontenttype') and value = 'avro/binary'";
+    assert_eq!(db.value::<i64>(typed).await, 4);
 }

@@ -1,5 +1,6 @@
 //! From a commit to standard output, through the real relay.
 
+mod bytes;
 mod commands;
 mod crashes;
 mod foreign_messages;

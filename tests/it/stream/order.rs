@@ -138,7 +138,7 @@ async fn a_page_of_large_messages_looks_up_few_more_rows_than_it_returns() {
     let number = async |sql: &str| -> i64 { client.query_one(sql, &[]).await.unwrap().get(0) };
 
     client.batch_execute("begin").await.unwrap();
-    let returned = number("select count(*) from tide._read(1, 0, 2048, 1000000, false)").await;
+    let returned = number("select count(*) from tide._page(1, 0, 2048, 1000000, false)").await;
     let fetched =
         number("select pg_stat_get_xact_tuples_fetched('tide.messages_pkey'::regclass)").await;
 

@@ -69,6 +69,8 @@ fn commit(database: &Database, drafts: &[Draft]) {
             id: MessageId(id),
             xid: xid.into(),
             created_at: Timestamp(0),
+            kind: Default::default(),
+            writer: None,
             text: (!one_in(10)).then_some((headers.as_bytes(), payload.as_bytes())),
         };
         frames.push(database.key.sign(frame.to_bytes()));
