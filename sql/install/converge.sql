@@ -87,7 +87,9 @@ BEGIN
         RETURN NEXT format('Restored the privileges of stream table "%s".', v.name);
     END LOOP;
     RETURN QUERY SELECT * FROM tide._update_inboxes();
-    -- Last, since it keeps the sources' writers waiting until the commit.
+    PERFORM tide._set_replica_defaults(), tide._follow_feeds();
+    -- Last, since these keep the tables' writers waiting until the commit.
+    RETURN QUERY SELECT * FROM tide._replace_old_triggers();
     RETURN QUERY SELECT * FROM tide._update_stream_tables();
     RETURN QUERY SELECT format('To do: %s; %s.', problem, rtrim(fix, ';')) FROM tide._left_over();
 END $$;

@@ -11,7 +11,7 @@ BEGIN
     IF p_outbox.name IS NULL THEN
         RETURN v_through;
     END IF;
-    v_through := least(v_through, tide._passed(p_outbox.id));
+    v_through := least(v_through, tide._passed(p_outbox.id), tide._stamped_through(p_outbox.id));
     RETURN least(v_through, (
         SELECT first_position - 1 FROM tide.ledger
         WHERE outbox_id = p_outbox.id AND last_position > v_floor AND last_position < v_through + 256

@@ -35,8 +35,11 @@ $$;
 -- Private functions that administrators need, because a call that runs with their rights uses them.
 CREATE OR REPLACE FUNCTION tide._admin_helpers() RETURNS name[] LANGUAGE sql IMMUTABLE
 RETURN '{_require_read_committed, _raise_unknown, _require_rows,
-         _feeds, _outbox_to_feed, _reserve_row_ids, _lock_feeding_table, _check_may_read, _pick_column,
-         _publish_row, _stamp_row, _publish_existing_rows, _orphaned_triggers,
+         _feeds, _outbox_to_feed, _outbox_number, _table_tree, _check_feeding_table, _lock_feeding_table, _check_may_read, _orphaned_triggers,
+         _columns, _table_library, _find_column, _find_header_columns, _choose_settings, _check_columns, _tell_settings,
+         _attachment, _reserve_row_ids, _save_attachment, _forget_lost_feeds, _row_trigger_changes, _set_row_triggers, _take_triggers_off,
+         _row_value, _row_content, _unsent_condition, _row_order, _publish_existing_rows, _publish_row, _note_changes_feed,
+         _stamp_expression, _check_stamps, _stamp_row, _set_stamp_function, _stamp_rows,
          _row_as_json, _publish_change, _outbox_for_changes, _publish_inserted, _publish_table,
          _create_stream_table, _register_stream_table, _unregister_stream_table, _stream_table, _configure_stream_table,
          _equip_stream_table, _fill_stream_table, _take_back, _ours, _installed, _capture, _captured, _captured_places, _capture_triggers, _set_capture,
@@ -51,8 +54,8 @@ LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
     SELECT k.kind, 'EXECUTE ON FUNCTION ' || p.oid::regprocedure
     FROM pg_proc p, unnest('{publish,consume,admin}'::text[]) AS k(kind)
     WHERE p.pronamespace = 'tide'::regnamespace AND p.proname IN (SELECT tide._ours('function')) AND CASE k.kind
-        WHEN 'publish' THEN p.proname IN ('outbox_publish', 'outbox_publish_batch', 'outbox_publish_bytes')
-        WHEN 'consume' THEN p.proname IN ('poll_outbox', 'commit_offset', 'extend_lease', 'consumer_heartbeat',
+        WHEN 'publish' THEN p.proname IN ('outbox_publish', 'outbox_publish_batch', 'outbox_publish_bytes', 'outbox_publish_as_definer')
+        WHEN 'consume' THEN p.proname IN ('poll_outbox', 'poll_outbox_bytes', 'commit_offset', 'extend_lease', 'consumer_heartbeat',
                                           'consumer_lag', '_outboxes_to_consume')
         ELSE NOT starts_with(p.proname, '_') OR p.provolatile = 'i' OR p.proname = ANY (tide._admin_helpers())
              OR p.oid IN (SELECT d.refobjid FROM views
@@ -63,7 +66,8 @@ LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
     SELECT 'admin', 'SELECT ON ' || view FROM views WHERE view IS NOT NULL
     UNION ALL
     VALUES ('publish', 'INSERT ON tide.tide_outbox_messages'), ('admin', 'INSERT ON tide.tide_outbox_messages'),
-           ('consume', 'SELECT ON tide.outbox_delta_rows')
+           ('publish', 'INSERT ON tide._definer_messages'), ('admin', 'INSERT ON tide._definer_messages'),
+           ('publish', 'SELECT ON tide._definer_messages'), ('consume', 'SELECT ON tide.outbox_delta_rows')
 $$;
 
 -- Grants a role what it is due now, and revokes what it had only as p_former.

@@ -11,7 +11,7 @@ LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
           IN (SELECT tide._ours('table') UNION ALL SELECT tide._ours('view'))
     UNION ALL
     SELECT 'function ' || oid, 'FUNCTION ' || oid::regprocedure, proowner, coalesce(proacl, acldefault('f', proowner)) FROM pg_proc
-    WHERE pronamespace = 'tide'::regnamespace AND proname IN (SELECT tide._ours('function'))
+    WHERE pronamespace = 'tide'::regnamespace AND (proname IN (SELECT tide._ours('function')) OR proname ~ '^_publish_row_[0-9]+$')
     UNION ALL
     SELECT 'type ' || oid, 'TYPE ' || oid::regtype, typowner, coalesce(typacl, acldefault('T', typowner)) FROM pg_type
     WHERE typnamespace = 'tide'::regnamespace AND typname ~ '^_may_(publish|consume)_[0-9]+$'

@@ -229,6 +229,7 @@ DECLARE
 BEGIN
     PERFORM tide._check_name('stream table', p_name);
     IF (tide._unregister_stream_table(p_name)).table_name IS NOT NULL THEN
+        PERFORM tide._note_changes_feed(to_regclass(tide._stream_object(v, '')), NULL);
         EXECUTE format('DROP FUNCTION IF EXISTS %1$I.%2$I(); DROP VIEW IF EXISTS %1$I.%3$I; DROP TABLE IF EXISTS %1$I.%4$I',
                        v.schema_name, v.table_name || '_refresh', v.table_name || '_query', v.table_name);
         PERFORM tide._drop_groups(tide._stream_object(v, '_groups')), tide._set_capture(v, NULL, NULL);

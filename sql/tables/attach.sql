@@ -1,37 +1,21 @@
--- Publishing each insert into an application's own outbox table.
---
--- The calls that set a table up run with their caller's rights, since the owner has none on it. The
--- triggers run with the owner's, since whoever writes to the table may have none here. They therefore
--- never run a cast or a function that somebody else could have defined. Their arguments are all the
--- configuration there is, so it is dumped, restored and dropped with the table.
+-- Publishing each insert into an application's own outbox table. feeding.sql explains whose rights each part runs with.
 
--- The tables that feed outboxes. Each trigger's first argument is its outbox's number.
-CREATE OR REPLACE FUNCTION tide._feeds() RETURNS TABLE (relation regclass, outbox_id integer, outbox_name text, kind text)
-LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
-    SELECT DISTINCT t.tgrelid::regclass, o.id, o.name, CASE p.proname WHEN '_publish_row' THEN 'rows' ELSE 'changes' END
-    FROM pg_trigger t
-    JOIN pg_proc p ON p.oid = t.tgfoid AND p.pronamespace = 'tide'::regnamespace
-                  AND p.proname IN ('_publish_row', '_publish_change')
-    JOIN tide.outboxes o ON o.id::text = split_part(encode(t.tgargs, 'escape'), '\000', 1)
-    WHERE t.tgparentid = 0
-$$;
+-- For calls that run with their caller's rights. relation is the table that has the trigger now.
+CREATE OR REPLACE FUNCTION tide._attachment(p_outbox integer, OUT relation regclass, OUT names text[], OUT settings jsonb)
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    PERFORM tide._refuse_public(tide._caller());
+    -- In one snapshot, or a first attach beside this one would look like a table that has lost its trigger.
+    SELECT f.names, coalesce(f.settings, tide._settings_of_trigger(p_outbox, t.relation)), t.relation INTO names, settings, relation
+    FROM (SELECT min(found.relation)::regclass FROM tide._feeds() found WHERE found.outbox_id = p_outbox AND found.kind = 'rows') t(relation)
+    LEFT JOIN tide.feeds f ON f.outbox_id = p_outbox AND f.kind = 'rows';
+END $$;
 
--- Triggers that name an outbox which does not exist, as in a copy of the schema without its rows.
-CREATE OR REPLACE FUNCTION tide._orphaned_triggers() RETURNS TABLE (relation regclass, trigger name, outbox_id bigint)
-LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
-    SELECT t.tgrelid::regclass, t.tgname, named.id
-    FROM pg_trigger t JOIN pg_proc p ON p.oid = t.tgfoid AND p.pronamespace = 'tide'::regnamespace,
-         LATERAL (SELECT substring(CASE p.proname WHEN '_stamp_row' THEN t.tgname::text ELSE encode(t.tgargs, 'escape') END
-                                   FROM '[0-9]{1,10}')::bigint AS id) named
-    WHERE p.proname IN ('_publish_row', '_stamp_row', '_publish_change') AND t.tgparentid = 0
-      AND NOT EXISTS (SELECT FROM tide.outboxes o WHERE o.id = named.id)
-$$;
-
--- For calls that run with their caller's rights.
-CREATE OR REPLACE FUNCTION tide._outbox_to_feed(p_name text) RETURNS integer
+-- Unlike _outbox_to_feed, it locks nothing.
+CREATE OR REPLACE FUNCTION tide._outbox_number(p_name text) RETURNS integer
 LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
     SELECT tide._refuse_public(tide._caller());
-    SELECT tide._hold_outbox(p_name)
+    SELECT tide._outbox_id(p_name)
 $$;
 
 -- Receivers deduplicate on "<outbox>:<row id>", which nothing else in the outbox may then be called.
@@ -56,246 +40,166 @@ BEGIN
     UPDATE tide.outboxes SET has_row_ids = true WHERE id = p_outbox AND NOT has_row_ids;
 END $$;
 
--- An expression for a column's value as jsonb. to_jsonb() would call a cast that the owner of a type
--- has defined, so such types go by their text. coalesce() reduces a domain to its base type.
-CREATE OR REPLACE FUNCTION tide._as_json(p_column text) RETURNS text LANGUAGE sql IMMUTABLE
-RETURN CASE WHEN p_column IS NULL THEN 'NULL::jsonb' ELSE replace(
-    'CASE WHEN pg_typeof(coalesce(@, NULL))::oid < 16384 AND pg_typeof(@) <> ''record''::regtype '
-    'THEN to_jsonb(coalesce(@, NULL)) WHEN num_nulls(@) = 0 THEN to_jsonb(format(''%s'', @)) END',
-    '@', quote_ident(p_column)) END;
-
--- Checks that the caller may put triggers on a table and take them off again, and locks it for that.
--- Dropping a trigger needs the stronger lock, and taking that later could deadlock with the application.
-CREATE OR REPLACE FUNCTION tide._lock_feeding_table(p_table regclass, p_to_drop boolean DEFAULT false) RETURNS void
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
-DECLARE
-    v pg_class;
-BEGIN
-    SELECT * INTO v FROM pg_class WHERE oid = p_table;
-    IF NOT FOUND THEN
-        RAISE undefined_table USING
-            MESSAGE = format('p_table is %s, which names no table', coalesce(p_table::text, 'NULL')),
-            HINT = 'Pass a table, for example ''public.orders''.';
-    ELSIF v.relkind NOT IN ('r', 'p') OR v.relpersistence = 't' THEN
-        RAISE wrong_object_type USING
-            MESSAGE = format('%s is not a permanent table', p_table),
-            HINT = 'Pass a table; for a query''s result, make one with tide.create_stream_table.';
-    ELSIF v.relnamespace = 'tide'::regnamespace THEN
-        RAISE wrong_object_type USING
-            MESSAGE = format('%s is one of pg-tide''s own tables', p_table), HINT = 'Pass a table of the application''s.';
-    ELSIF NOT pg_has_role(v.relowner, 'USAGE') THEN
-        RAISE insufficient_privilege USING
-            MESSAGE = format('role "%s" does not own table %s', current_user, p_table),
-            HINT = format('Call this as %s, after: SELECT tide.grant_admin(%L);',
-                          v.relowner::regrole, pg_get_userbyid(v.relowner));
-    END IF;
-    EXECUTE format('LOCK TABLE %s IN %s EXCLUSIVE MODE', p_table, CASE WHEN p_to_drop THEN 'ACCESS' ELSE 'SHARE ROW' END);
-END $$;
-
--- Reading or updating a table runs its owner's triggers, policies and index expressions as the
--- caller, so the owner of this schema does neither to a table of somebody with fewer rights.
-CREATE OR REPLACE FUNCTION tide._check_may_read(p_table regclass) RETURNS void
-LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
-DECLARE
-    v_owner oid := (SELECT nspowner FROM pg_namespace WHERE nspname = 'tide');
-    v_table_owner name := (SELECT pg_get_userbyid(relowner) FROM pg_class WHERE oid = p_table);
-BEGIN
-    PERFORM tide._require_read_committed('p_publish_existing');
-    IF pg_has_role(v_owner, 'USAGE') AND NOT pg_has_role(v_table_owner, v_owner, 'USAGE') THEN
-        RAISE insufficient_privilege USING
-            MESSAGE = format('publishing the rows of %s would run code of role "%s" with the rights of "%s"',
-                             p_table, v_table_owner, current_user),
-            HINT = format('First: SELECT tide.grant_admin(%L); SET ROLE %I;', v_table_owner, v_table_owner);
-    END IF;
-END $$;
-
--- p_given if the table has it, else the first of p_usual that it has.
-CREATE OR REPLACE FUNCTION tide._pick_column(p_table regclass, p_argument text, p_given text, p_usual text[], p_required boolean)
-RETURNS text LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
-DECLARE
-    v_columns text[] := ARRAY(SELECT attname::text FROM pg_attribute
-                              WHERE attrelid = p_table AND attnum > 0 AND NOT attisdropped ORDER BY attnum);
-    v_column text := coalesce(p_given, (SELECT c FROM unnest(p_usual) c WHERE c = ANY (v_columns) LIMIT 1));
-BEGIN
-    IF coalesce(v_column <> ALL (v_columns), p_required) THEN
-        RAISE undefined_column USING
-            MESSAGE = format('table %s has no column "%s"', p_table, coalesce(p_given, p_usual[1])),
-            HINT = format('Pass %s => one of: %s.', p_argument, array_to_string(v_columns, ', '));
-    END IF;
-    RETURN v_column;
-END $$;
-
-CREATE OR REPLACE FUNCTION tide._row_headers(p_outbox text, p_id jsonb, p_key jsonb, p_type jsonb, p_aggregate_type jsonb)
-RETURNS jsonb LANGUAGE plpgsql IMMUTABLE SET search_path = pg_catalog, pg_temp AS $$
-BEGIN
-    RETURN jsonb_strip_nulls(jsonb_build_object(
-        'event_id', p_id #>> '{}', 'event_source', CASE WHEN p_id IS NOT NULL THEN p_outbox END,
-        'aggregate_id', p_key #>> '{}', 'event_type', p_type #>> '{}', 'aggregatetype', p_aggregate_type #>> '{}'));
-END $$;
-
--- Many outbox tables keep their JSON in a text column. Text that is no JSON goes out as a string.
-CREATE OR REPLACE FUNCTION tide._row_payload(p_value jsonb, p_is_json boolean) RETURNS jsonb
-LANGUAGE plpgsql IMMUTABLE SET search_path = pg_catalog, pg_temp AS $$
-BEGIN
-    IF p_is_json OR jsonb_typeof(p_value) IS DISTINCT FROM 'string' THEN
-        RETURN coalesce(p_value, 'null');
-    END IF;
-    BEGIN
-        RETURN (p_value #>> '{}')::jsonb;
-    EXCEPTION WHEN data_exception THEN
-        RETURN p_value;
-    END;
-END $$;
-
--- A select list of a row's payload and headers. p_columns are those of the id, the key, the type, the
--- aggregate's type and the payload, with '' for one that the table lacks.
-CREATE OR REPLACE FUNCTION tide._row_message(p_outbox text, p_columns text[]) RETURNS text
-LANGUAGE plpgsql IMMUTABLE SET search_path = pg_catalog, pg_temp AS $$
-BEGIN
-    RETURN format('tide._row_payload(%s, pg_typeof(coalesce(%I, NULL)) IN (''json''::regtype, ''jsonb''::regtype)) AS payload, '
-                  'tide._row_headers(%L, %s, %s, %s, %s) AS headers',
-                  tide._as_json(p_columns[5]), p_columns[5], p_outbox, tide._as_json(p_columns[1]),
-                  tide._as_json(nullif(p_columns[2], '')), tide._as_json(nullif(p_columns[3], '')),
-                  tide._as_json(nullif(p_columns[4], '')));
-END $$;
-
--- For each row, not each statement: only so does it fire for an insert straight into a partition.
-CREATE OR REPLACE FUNCTION tide._publish_row() RETURNS trigger
+-- Stores the settings and writes the trigger's function, where they differ. Returns whether the settings did.
+CREATE OR REPLACE FUNCTION tide._save_attachment(p_outbox integer, p_table regclass, p_settings jsonb) RETURNS boolean
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    v_outbox integer := TG_ARGV[0]::integer;
-    v_name text := (SELECT name FROM tide.outboxes WHERE id = v_outbox);
-    v_payload jsonb;
-    v_headers jsonb;
+    v_differs boolean;
 BEGIN
-    IF tide._is_open() THEN
-        PERFORM tide._refuse_public(pg_get_userbyid(relowner)) FROM pg_class WHERE oid = TG_RELID;
+    PERFORM tide._refuse_public(tide._caller());
+    v_differs := NOT EXISTS (SELECT FROM tide.feeds WHERE outbox_id = p_outbox AND kind = 'rows' AND relation = p_table
+                                                      AND names = ARRAY[p_table::text] AND settings = p_settings);
+    IF v_differs THEN
+        -- Also keeps two tables from being attached at once.
+        PERFORM tide._lock_privileges();
+        PERFORM tide._reserve_row_ids(p_outbox, p_table);
+        INSERT INTO tide.feeds AS f (outbox_id, kind, relation, names, settings, stamped_position)
+        VALUES (p_outbox, 'rows', p_table, ARRAY[p_table::text], p_settings,
+                CASE WHEN p_settings #> '{given,p_stamp_delivered}' IS NOT NULL THEN tide._floor(p_outbox) END)
+        ON CONFLICT (outbox_id) WHERE kind = 'rows' DO UPDATE
+        SET relation = excluded.relation, names = excluded.names, settings = excluded.settings, stamp_error = NULL,
+            stamped_position = CASE WHEN excluded.stamped_position IS NOT NULL THEN coalesce(f.stamped_position, excluded.stamped_position) END;
     END IF;
-    BEGIN
-        EXECUTE format('SELECT %s FROM (SELECT ($1).*) inserted', tide._row_message(v_name, TG_ARGV[1:5]))
-        INTO v_payload, v_headers USING NEW;
-    EXCEPTION WHEN undefined_column THEN
-        RAISE undefined_column USING
-            MESSAGE = format('table %s cannot feed outbox "%s": %s', TG_RELID::regclass, v_name, SQLERRM),
-            HINT = 'After renaming or dropping a column, call tide.outbox_attach again.';
-    END;
-    PERFORM tide._publish(v_outbox, ARRAY[v_payload], ARRAY[v_headers]);
-    RETURN NULL;
+    PERFORM tide._write_row_function(f, p_table) FROM tide.feeds f WHERE outbox_id = p_outbox AND kind = 'rows';
+    RETURN v_differs;
 END $$;
 
--- Runs with the inserting role's rights, as filling a column runs the checks of its domain.
-CREATE OR REPLACE FUNCTION tide._stamp_row() RETURNS trigger
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
-BEGIN
-    RETURN jsonb_populate_record(NEW, jsonb_build_object(TG_ARGV[0], clock_timestamp()));
-END $$;
-
--- Publishes the rows whose p_dispatched column is NULL, or all of them if there is no such column.
-CREATE OR REPLACE FUNCTION tide._publish_existing_rows(
-    p_outbox text, p_table regclass, p_columns text[], p_dispatched text, p_stamp boolean
-) RETURNS bigint LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET row_security = off AS $$
+-- Stops expecting the tables that have lost their triggers, or p_table among them. Returns whether there was one.
+CREATE OR REPLACE FUNCTION tide._forget_lost_feeds(p_outbox integer, p_table regclass) RETURNS boolean
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    v_filter text := coalesce(quote_ident(p_dispatched) || ' IS NULL', 'true');
-    v_order text := 't.' || quote_ident(p_columns[1]);
-    v_count bigint := 0;
-    v_payload jsonb;
-    v_headers jsonb;
+    v_found boolean;
 BEGIN
-    PERFORM tide._check_may_read(p_table);
-    -- Only a number says in which order the rows were made.
-    IF NOT EXISTS (SELECT FROM pg_attribute WHERE attrelid = p_table AND attname = p_columns[1]
-                   AND atttypid IN ('int2'::regtype, 'int4'::regtype, 'int8'::regtype)) THEN
-        v_order := concat('t.' || quote_ident(tide._pick_column(p_table, NULL, NULL, '{created_at,timestamp}', false))
-                          || ', ', 't.ctid');
-    END IF;
-    FOR v_payload, v_headers IN EXECUTE format(
-        'SELECT %s FROM %s t WHERE %s ORDER BY %s', tide._row_message(p_outbox, p_columns), p_table, v_filter, v_order)
-    LOOP
-        PERFORM tide.outbox_publish(p_outbox, v_payload, v_headers);
-        v_count := v_count + 1;
-    END LOOP;
-    IF p_stamp THEN
-        EXECUTE format('UPDATE %s SET %I = clock_timestamp() WHERE %s', p_table, p_dispatched, v_filter);
-    END IF;
-    RETURN v_count;
+    PERFORM tide._refuse_public(tide._caller());
+    DELETE FROM tide.feeds f USING tide._expected_feeds() e
+    WHERE f.id = (e.feed).id AND f.outbox_id = p_outbox AND e.relation IS NULL
+      AND (p_table IS NULL OR p_table = f.relation OR p_table::text = ANY (f.names));
+    v_found := FOUND;
+    DELETE FROM tide.unstamped_rows WHERE outbox_id = p_outbox AND tide._stamped_through(p_outbox) IS NULL;
+    PERFORM tide._drop_unused_row_functions();
+    RETURN v_found;
 END $$;
 
--- Attaching again replaces the settings. Returns how many existing rows it published.
+-- The statements that give a table the triggers of p_settings, or with NULL take them off. There are none if it has them.
+-- They are for each row, not each statement: only so do they fire for an insert straight into a partition.
+CREATE OR REPLACE FUNCTION tide._row_trigger_changes(p_outbox integer, p_table regclass, p_settings jsonb) RETURNS text[]
+LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
+    WITH triggers(name, event, callee, arguments, is_wanted) AS (VALUES
+        -- The status command, also that of release 0.1.0, reads the id column from here.
+        ('tide_publish_' || p_outbox, 'AFTER INSERT', '_publish_row_' || p_outbox, ARRAY[p_outbox::text, p_settings ->> 'id'], p_settings IS NOT NULL),
+        ('tide_move_' || p_outbox, 'BEFORE UPDATE OR DELETE', '_publish_row_' || p_outbox, ARRAY[p_outbox::text],
+         p_settings IS NOT NULL AND (SELECT relkind = 'p' FROM pg_class WHERE oid = p_table)),
+        ('tide_stamp_' || p_outbox, 'BEFORE INSERT', '_stamp_row',
+         array_remove(ARRAY[p_settings ->> 'dispatched', nullif(tide._stamp_expression(p_table, p_settings ->> 'dispatched'), 'clock_timestamp()')], NULL),
+         p_settings #> '{given,p_stamp_dispatched}' IS NOT NULL)
+    ), tables AS (SELECT oid FROM tide._table_tree(p_table) WHERE oid = p_table OR relispartition
+    ), firing(mode) AS (SELECT CASE WHEN p_settings #> '{given,p_always}' IS NULL THEN 'O' ELSE 'A' END)
+    SELECT ARRAY(
+        SELECT format('DROP TRIGGER %I ON %s', tgname, p_table) FROM pg_trigger
+        WHERE tgrelid = p_table AND tgparentid = 0
+          AND (tgname::text IN (SELECT name FROM triggers WHERE NOT is_wanted)
+               OR tgname IN (SELECT trigger FROM tide._orphaned_triggers() WHERE relation = p_table AND trigger !~ '^tide_change_'))
+    ) || ARRAY(
+        SELECT format('CREATE OR REPLACE TRIGGER %I %s ON %s FOR EACH ROW EXECUTE FUNCTION tide.%I(%s)', name, event, p_table, callee,
+                      (SELECT string_agg(quote_literal(a), ', ') FROM unnest(arguments) a))
+               || concat((SELECT string_agg(format('; ALTER TABLE ONLY %s ENABLE ALWAYS TRIGGER %I', oid::regclass, name), '') FROM tables WHERE mode = 'A'))
+        FROM triggers, firing
+        WHERE is_wanted AND EXISTS (
+            SELECT FROM tables c WHERE NOT EXISTS (
+                SELECT FROM pg_trigger t
+                WHERE t.tgrelid = c.oid AND t.tgname = name::name AND t.tgfoid = to_regproc('tide.' || callee) AND t.tgenabled::text = mode
+                  AND t.tgargs = (SELECT string_agg(convert_to(a, getdatabaseencoding()) || decode('00', 'hex'), '') FROM unnest(arguments) a))))
+$$;
+
+CREATE OR REPLACE FUNCTION tide._set_row_triggers(p_outbox integer, p_table regclass, p_settings jsonb) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    v_statement text;
+BEGIN
+    FOREACH v_statement IN ARRAY tide._row_trigger_changes(p_outbox, p_table, p_settings) LOOP
+        EXECUTE v_statement;
+    END LOOP;
+END $$;
+
+CREATE OR REPLACE FUNCTION tide._take_triggers_off(p_outbox integer, p_table regclass) RETURNS void
+LANGUAGE sql SET search_path = pg_catalog, pg_temp AS $$
+    SELECT tide._lock_feeding_table(p_table, p_to_drop => true);
+    SELECT tide._set_row_triggers(p_outbox, p_table, NULL), tide._set_stamp_function(p_outbox, p_table, false);
+$$;
+
+-- Attaching again replaces the settings. Applications do so at every start, so it takes the table's lock only
+-- to change a trigger. Returns how many existing rows it published.
 CREATE OR REPLACE FUNCTION tide.outbox_attach(
     p_outbox text, p_table regclass, p_id_column text DEFAULT NULL, p_key_column text DEFAULT NULL,
     p_type_column text DEFAULT NULL, p_payload_column text DEFAULT NULL, p_publish_existing boolean DEFAULT false,
-    p_stamp_dispatched boolean DEFAULT false, p_dispatched_column text DEFAULT NULL
-) RETURNS bigint LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+    p_stamp_dispatched boolean DEFAULT false, p_dispatched_column text DEFAULT NULL, p_header_columns text[] DEFAULT NULL,
+    p_always boolean DEFAULT false, p_stamp_delivered boolean DEFAULT false, p_aggregate_type_column text DEFAULT NULL,
+    p_verbatim boolean DEFAULT false, p_unsent text DEFAULT NULL
+) RETURNS bigint LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off AS $$
 DECLARE
-    v_outbox integer := tide._outbox_to_feed(p_outbox);
-    v_columns text[];
-    v_dispatched text;
-    v_was_attached boolean;
-    v_orphans name[] := ARRAY(SELECT trigger FROM tide._orphaned_triggers() WHERE relation = p_table AND trigger !~ '^tide_change_');
-    v_trigger name;
-    v_drops_stamp boolean := p_stamp_dispatched IS NOT TRUE
-        AND EXISTS (SELECT FROM pg_trigger WHERE tgrelid = p_table AND tgname = 'tide_stamp_' || v_outbox);
+    v_outbox integer := tide._outbox_number(p_outbox);
+    v_before record := tide._attachment(v_outbox);
+    -- The same table, or one that a migration has put in its place.
+    v_continues boolean := (v_before.relation = p_table OR p_table::text = ANY (v_before.names)) IS TRUE;
+    v_settings jsonb;
+    v_changes text[];
+    v_child regclass;
 BEGIN
-    PERFORM tide._lock_feeding_table(p_table, v_drops_stamp OR v_orphans <> '{}');
-    FOREACH v_trigger IN ARRAY v_orphans LOOP
-        EXECUTE format('DROP TRIGGER %I ON %s', v_trigger, p_table);
-    END LOOP;
-    v_columns := ARRAY[
-        tide._pick_column(p_table, 'p_id_column', p_id_column, '{id}', true),
-        coalesce(tide._pick_column(p_table, 'p_key_column', p_key_column, '{aggregate_id,aggregateid}', false), ''),
-        coalesce(tide._pick_column(p_table, 'p_type_column', p_type_column, '{type,event_type}', false), ''),
-        coalesce(tide._pick_column(p_table, NULL, NULL, '{aggregatetype,aggregate_type}', false), ''),
-        tide._pick_column(p_table, 'p_payload_column', p_payload_column, '{payload}', true)];
-    v_dispatched := tide._pick_column(p_table, 'p_dispatched_column', p_dispatched_column, '{dispatched_at}',
-                                      p_stamp_dispatched);
-    IF p_stamp_dispatched AND NOT EXISTS (
-        SELECT FROM pg_attribute a JOIN pg_type t ON t.oid = a.atttypid
-        WHERE a.attrelid = p_table AND a.attname = v_dispatched
-          AND coalesce(nullif(t.typbasetype, 0), t.oid) IN ('timestamptz'::regtype, 'timestamp'::regtype)
-    ) THEN
-        RAISE datatype_mismatch USING
-            MESSAGE = format('column "%s" of table %s is not a timestamp', v_dispatched, p_table),
-            HINT = 'Pass p_dispatched_column => a timestamptz column, or leave p_stamp_dispatched out.';
+    PERFORM tide._check_feeding_table(p_table);
+    IF p_unsent IS NOT NULL AND p_publish_existing IS NOT TRUE THEN
+        RAISE invalid_parameter_value USING
+            MESSAGE = 'p_unsent picks existing rows, and none are to be published', HINT = 'Also pass p_publish_existing => true.';
+    END IF;
+    v_settings := tide._choose_settings(p_table, jsonb_strip_nulls(jsonb_build_object(
+        'p_id_column', p_id_column, 'p_key_column', p_key_column, 'p_type_column', p_type_column, 'p_payload_column', p_payload_column,
+        'p_aggregate_type_column', p_aggregate_type_column, 'p_dispatched_column', p_dispatched_column, 'p_header_columns', p_header_columns::text,
+        'p_stamp_dispatched', nullif(p_stamp_dispatched, false)::text, 'p_stamp_delivered', nullif(p_stamp_delivered, false)::text,
+        'p_always', nullif(p_always, false)::text, 'p_verbatim', nullif(p_verbatim, false)::text)), CASE WHEN v_continues THEN v_before.settings END);
+    PERFORM tide._check_columns(p_table, v_settings), tide._check_stamps(p_table, v_settings);
+
+    v_changes := tide._row_trigger_changes(v_outbox, p_table, v_settings);
+    IF v_changes <> '{}' THEN
+        PERFORM tide._lock_feeding_table(p_table, starts_with(v_changes[1], 'DROP')), tide._outbox_to_feed(p_outbox);
+    END IF;
+    -- Another session may have attached it meanwhile.
+    v_before := tide._attachment(v_outbox);
+    IF v_continues AND v_before.relation IS DISTINCT FROM p_table THEN
+        PERFORM tide._take_triggers_off(v_outbox, v_before.relation) WHERE v_before.relation IS NOT NULL;
+        RAISE WARNING USING
+            MESSAGE = format('table %s had stopped feeding outbox "%s", so rows that were inserted meanwhile were not published', p_table, p_outbox),
+            HINT = 'p_publish_existing and p_unsent publish them, in this call or after tide.outbox_detach.';
+    END IF;
+    IF tide._save_attachment(v_outbox, p_table, v_settings) THEN
+        PERFORM tide._tell_settings(p_outbox, p_table, v_settings);
+    END IF;
+    PERFORM tide._set_row_triggers(v_outbox, p_table, v_settings) WHERE v_changes <> '{}';
+    PERFORM tide._set_stamp_function(v_outbox, p_table, p_stamp_delivered IS TRUE);
+    IF v_before.relation = p_table THEN
+        -- Unstamped rows would go out again at every start.
+        RETURN 0;
     END IF;
 
-    v_was_attached := EXISTS (SELECT FROM tide._feeds() f
-                              WHERE f.relation = p_table AND f.outbox_id = v_outbox AND f.kind = 'rows');
-    PERFORM tide._reserve_row_ids(v_outbox, p_table);
-    EXECUTE format('CREATE OR REPLACE TRIGGER %I AFTER INSERT ON %s FOR EACH ROW EXECUTE FUNCTION tide._publish_row(%L, %s)',
-                   'tide_publish_' || v_outbox, p_table, v_outbox,
-                   (SELECT string_agg(quote_literal(c), ', ') FROM unnest(v_columns) c));
-    IF p_stamp_dispatched THEN
-        EXECUTE format('CREATE OR REPLACE TRIGGER %I BEFORE INSERT ON %s FOR EACH ROW EXECUTE FUNCTION tide._stamp_row(%L)',
-                       'tide_stamp_' || v_outbox, p_table, v_dispatched);
-    ELSIF v_drops_stamp THEN
-        EXECUTE format('DROP TRIGGER %I ON %s', 'tide_stamp_' || v_outbox, p_table);
+    SELECT min(c.oid)::regclass INTO v_child FROM tide._table_tree(p_table) c
+    WHERE NOT EXISTS (SELECT FROM pg_trigger WHERE tgrelid = c.oid AND tgname = ('tide_publish_' || v_outbox)::name);
+    IF v_child IS NOT NULL THEN
+        RAISE wrong_object_type USING
+            MESSAGE = format('table %s inherits from %s, and its rows would go unpublished', v_child, p_table),
+            HINT = 'Use PARTITION BY in place of inheritance.';
     END IF;
-    -- Applications attach at every start, and unstamped rows would go out again each time.
-    IF p_publish_existing AND NOT v_was_attached THEN
-        RETURN tide._publish_existing_rows(p_outbox, p_table, v_columns, v_dispatched, p_stamp_dispatched);
-    END IF;
-    RETURN 0;
+    RETURN CASE WHEN p_publish_existing THEN tide._publish_existing_rows(p_outbox, p_table, v_settings, p_unsent) ELSE 0 END;
 END $$;
 
--- Without p_table, detaches whichever table is attached.
+-- Without p_table, detaches whichever table is attached, and forgets those that were dropped.
 CREATE OR REPLACE FUNCTION tide.outbox_detach(p_outbox text, p_table regclass DEFAULT NULL) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     v_outbox integer := tide._outbox_to_feed(p_outbox);
-    v_table regclass;
-    v_trigger name;
+    v_was_attached boolean;
 BEGIN
-    FOR v_table IN
-        SELECT f.relation FROM tide._feeds() f
-        WHERE f.outbox_id = v_outbox AND f.kind = 'rows' AND f.relation = coalesce(p_table, f.relation)
-    LOOP
-        PERFORM tide._lock_feeding_table(v_table, p_to_drop => true);
-        FOR v_trigger IN SELECT tgname FROM pg_trigger
-                         WHERE tgrelid = v_table AND tgname IN ('tide_publish_' || v_outbox, 'tide_stamp_' || v_outbox) LOOP
-            EXECUTE format('DROP TRIGGER %I ON %s', v_trigger, v_table);
-        END LOOP;
-    END LOOP;
-    IF NOT FOUND THEN
+    PERFORM tide._take_triggers_off(v_outbox, f.relation) FROM tide._feeds() f
+    WHERE f.outbox_id = v_outbox AND f.kind = 'rows' AND f.relation = coalesce(p_table, f.relation);
+    v_was_attached := FOUND;
+    IF NOT tide._forget_lost_feeds(v_outbox, p_table) AND NOT v_was_attached THEN
         RAISE undefined_object USING
             MESSAGE = format('%s attached to outbox "%s"',
                              coalesce('table ' || p_table || ' is not', 'no table is'), p_outbox),

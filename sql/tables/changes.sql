@@ -1,4 +1,4 @@
--- Publishing a table's changes, one message for each statement. attach.sql explains whose rights
+-- Publishing a table's changes, one message for each statement. feeding.sql explains whose rights
 -- each part runs with.
 
 CREATE OR REPLACE FUNCTION tide._outboxes_to_consume() RETURNS integer[]
@@ -237,6 +237,7 @@ BEGIN
 
     v_name := coalesce(p_outbox, (SELECT relname FROM pg_class WHERE oid = p_table));
     v_outbox := tide._outbox_for_changes(v_name, p_retention_hours, p_outbox IS NOT NULL);
+    PERFORM tide._note_changes_feed(p_table, v_outbox, p_inline_rows);
     FOR v IN SELECT * FROM (VALUES
         ('begin', 'BEFORE INSERT OR UPDATE OR DELETE', ''),
         ('insert', 'AFTER INSERT', 'REFERENCING NEW TABLE tide_new_rows'),
@@ -260,6 +261,7 @@ DECLARE
     v_trigger name;
 BEGIN
     PERFORM tide._lock_feeding_table(p_table, p_to_drop => true);
+    PERFORM tide._note_changes_feed(p_table, NULL);
     FOR v_trigger IN SELECT tgname FROM pg_trigger WHERE tgrelid = p_table AND tgfoid = 'tide._publish_change'::regproc LOOP
         EXECUTE format('DROP TRIGGER %I ON %s', v_trigger, p_table);
     END LOOP;

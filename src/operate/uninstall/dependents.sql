@@ -1,4 +1,5 @@
--- The objects outside our schemas, $1, that dropping them would take along, other than our own triggers.
+-- The objects outside our schemas, $1, that dropping them would take along, other than our own triggers
+-- and the functions that stamp delivered rows.
 SELECT DISTINCT pg_describe_object(home.classid, home.objid, 0)
 FROM pg_depend d
 CROSS JOIN LATERAL (
@@ -17,6 +18,7 @@ WHERE d.deptype = 'n'
       SELECT 'pg_class'::regclass, oid FROM pg_class WHERE relnamespace = ANY ($1::text[]::regnamespace[])
       UNION ALL SELECT 'pg_type'::regclass, oid FROM pg_type WHERE typnamespace = ANY ($1::text[]::regnamespace[])
       UNION ALL SELECT 'pg_proc'::regclass, oid FROM pg_proc
-                WHERE pronamespace = ANY ($1::text[]::regnamespace[]) AND prorettype <> 'trigger'::regtype)
+                WHERE pronamespace = ANY ($1::text[]::regnamespace[]) AND prorettype <> 'trigger'::regtype
+                  AND proname <> '_stamp_rows')
   AND ((pg_identify_object(home.classid, home.objid, 0)).schema = ANY ($1::text[])) IS NOT TRUE
 ORDER BY 1

@@ -1,0 +1,34 @@
+-- An UPDATE that moves a row to another partition fires the insert's trigger there, though the row is not new.
+--
+-- Only a move fires a row's BEFORE UPDATE and then its BEFORE DELETE in one statement. Settings pass that
+-- on, but what keeps a row from being published is in a table, where no insert can put it.
+
+CREATE OR REPLACE FUNCTION tide._row_version(p_table oid, p_place tid) RETURNS text LANGUAGE sql STABLE
+RETURN concat(p_table, p_place, extract(epoch FROM statement_timestamp()), ' ');
+
+CREATE OR REPLACE FUNCTION tide._note_update(p_outbox integer, p_table oid, p_place tid, p_new_id text) RETURNS text LANGUAGE sql
+RETURN set_config('tide.updating_' || p_outbox::text, tide._row_version(p_table, p_place) || p_new_id, true);
+
+CREATE OR REPLACE FUNCTION tide._note_delete(p_outbox integer, p_table oid, p_place tid) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    v_updating text := current_setting('tide.updating_' || p_outbox, true);
+    v_version text := tide._row_version(p_table, p_place);
+BEGIN
+    IF starts_with(v_updating, v_version) THEN
+        INSERT INTO tide.moving_rows (outbox_id, row_id) VALUES (p_outbox, substr(v_updating, length(v_version) + 1));
+        PERFORM set_config('tide.moves_' || p_outbox, 'on', true);
+    END IF;
+END $$;
+
+-- True once for each move.
+CREATE OR REPLACE FUNCTION tide._has_moved(p_outbox integer, p_id text) RETURNS boolean
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+DECLARE
+    v_xid xid8 := pg_current_xact_id();
+BEGIN
+    DELETE FROM tide.moving_rows WHERE ctid = (
+        SELECT ctid FROM tide.moving_rows
+        WHERE xid = v_xid AND outbox_id = p_outbox AND left(row_id, 200) = left(p_id, 200) AND row_id = p_id LIMIT 1);
+    RETURN FOUND;
+END $$;
