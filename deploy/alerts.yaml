@@ -53,6 +53,14 @@ groups:
           summary: "No relay is reading the slot, so messages are late or come from the table"
           runbook: docs/runbook.md#pgtideslotnotstreaming
 
+      - alert: PgTideTableNotFeeding
+        expr: min by (job, outbox, table) (pg_tide_relay_table_feeding) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Writes to table {{ $labels.table }} do not reach outbox {{ $labels.outbox }}"
+          runbook: docs/runbook.md#pgtidetablenotfeeding
+
       - alert: PgTidePipelineUnhealthy
         expr: min by (job, pipeline) (pg_tide_relay_pipeline_healthy) == 0
         for: 2m

@@ -14,6 +14,8 @@ CREATE TABLE tide.feeds (
     settings jsonb NOT NULL DEFAULT '{}',
     -- With p_stamp_delivered: the position up to which rows are stamped or in unstamped_rows.
     stamped_position bigint,
+    -- Where the next look through unstamped_rows begins.
+    rechecked_id bigint NOT NULL DEFAULT 0,
     stamp_error text
 );
 

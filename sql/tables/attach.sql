@@ -80,53 +80,6 @@ BEGIN
     RETURN v_found;
 END $$;
 
--- The statements that give a table the triggers of p_settings, or with NULL take them off. There are none if it has them.
--- They are for each row, not each statement: only so do they fire for an insert straight into a partition.
-CREATE OR REPLACE FUNCTION tide._row_trigger_changes(p_outbox integer, p_table regclass, p_settings jsonb) RETURNS text[]
-LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
-    WITH triggers(name, event, callee, arguments, is_wanted) AS (VALUES
-        -- The status command, also that of release 0.1.0, reads the id column from here.
-        ('tide_publish_' || p_outbox, 'AFTER INSERT', '_publish_row_' || p_outbox, ARRAY[p_outbox::text, p_settings ->> 'id'], p_settings IS NOT NULL),
-        ('tide_move_' || p_outbox, 'BEFORE UPDATE OR DELETE', '_publish_row_' || p_outbox, ARRAY[p_outbox::text],
-         p_settings IS NOT NULL AND (SELECT relkind = 'p' FROM pg_class WHERE oid = p_table)),
-        ('tide_stamp_' || p_outbox, 'BEFORE INSERT', '_stamp_row',
-         array_remove(ARRAY[p_settings ->> 'dispatched', nullif(tide._stamp_expression(p_table, p_settings ->> 'dispatched'), 'clock_timestamp()')], NULL),
-         p_settings #> '{given,p_stamp_dispatched}' IS NOT NULL)
-    ), tables AS (SELECT oid FROM tide._table_tree(p_table) WHERE oid = p_table OR relispartition
-    ), firing(mode) AS (SELECT CASE WHEN p_settings #> '{given,p_always}' IS NULL THEN 'O' ELSE 'A' END)
-    SELECT ARRAY(
-        SELECT format('DROP TRIGGER %I ON %s', tgname, p_table) FROM pg_trigger
-        WHERE tgrelid = p_table AND tgparentid = 0
-          AND (tgname::text IN (SELECT name FROM triggers WHERE NOT is_wanted)
-               OR tgname IN (SELECT trigger FROM tide._orphaned_triggers() WHERE relation = p_table AND trigger !~ '^tide_change_'))
-    ) || ARRAY(
-        SELECT format('CREATE OR REPLACE TRIGGER %I %s ON %s FOR EACH ROW EXECUTE FUNCTION tide.%I(%s)', name, event, p_table, callee,
-                      (SELECT string_agg(quote_literal(a), ', ') FROM unnest(arguments) a))
-               || concat((SELECT string_agg(format('; ALTER TABLE ONLY %s ENABLE ALWAYS TRIGGER %I', oid::regclass, name), '') FROM tables WHERE mode = 'A'))
-        FROM triggers, firing
-        WHERE is_wanted AND EXISTS (
-            SELECT FROM tables c WHERE NOT EXISTS (
-                SELECT FROM pg_trigger t
-                WHERE t.tgrelid = c.oid AND t.tgname = name::name AND t.tgfoid = to_regproc('tide.' || callee) AND t.tgenabled::text = mode
-                  AND t.tgargs = (SELECT string_agg(convert_to(a, getdatabaseencoding()) || decode('00', 'hex'), '') FROM unnest(arguments) a))))
-$$;
-
-CREATE OR REPLACE FUNCTION tide._set_row_triggers(p_outbox integer, p_table regclass, p_settings jsonb) RETURNS void
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
-DECLARE
-    v_statement text;
-BEGIN
-    FOREACH v_statement IN ARRAY tide._row_trigger_changes(p_outbox, p_table, p_settings) LOOP
-        EXECUTE v_statement;
-    END LOOP;
-END $$;
-
-CREATE OR REPLACE FUNCTION tide._take_triggers_off(p_outbox integer, p_table regclass) RETURNS void
-LANGUAGE sql SET search_path = pg_catalog, pg_temp AS $$
-    SELECT tide._lock_feeding_table(p_table, p_to_drop => true);
-    SELECT tide._set_row_triggers(p_outbox, p_table, NULL), tide._set_stamp_function(p_outbox, p_table, false);
-$$;
-
 -- Attaching again replaces the settings. Applications do so at every start, so it takes the table's lock only
 -- to change a trigger. Returns how many existing rows it published.
 CREATE OR REPLACE FUNCTION tide.outbox_attach(
@@ -163,11 +116,13 @@ BEGIN
     END IF;
     -- Another session may have attached it meanwhile.
     v_before := tide._attachment(v_outbox);
-    IF v_continues AND v_before.relation IS DISTINCT FROM p_table THEN
-        PERFORM tide._take_triggers_off(v_outbox, v_before.relation) WHERE v_before.relation IS NOT NULL;
+    IF v_continues AND (v_before.relation IS DISTINCT FROM p_table OR EXISTS (
+        SELECT FROM pg_trigger WHERE tgname = ('tide_publish_' || v_outbox)::name AND tgenabled IN ('D', 'R')))
+    THEN
+        PERFORM tide._take_triggers_off(v_outbox, v_before.relation) WHERE v_before.relation <> p_table;
         RAISE WARNING USING
             MESSAGE = format('table %s had stopped feeding outbox "%s", so rows that were inserted meanwhile were not published', p_table, p_outbox),
-            HINT = 'p_publish_existing and p_unsent publish them, in this call or after tide.outbox_detach.';
+            HINT = 'To publish them, call tide.outbox_detach, and attach it with p_publish_existing and p_unsent.';
     END IF;
     IF tide._save_attachment(v_outbox, p_table, v_settings) THEN
         PERFORM tide._tell_settings(p_outbox, p_table, v_settings);

@@ -111,7 +111,7 @@ BEGIN
             END;
         END LOOP;
     END;
-    v_update := format('UPDATE %1$s SET %2$I = %3$s WHERE %4$I = ANY (%5$L::%6$s[]) AND %2$I IS %7$s',
+    v_update := format('UPDATE %1$s SET %2$I = %3$s WHERE %4$I OPERATOR(pg_catalog.=) ANY (%5$L::%6$s[]) AND %2$I IS %7$s',
                        v.relation, v_marker, v_stamp, v.settings ->> 'id', v_ids, v_type, CASE v_stamp WHEN 'true' THEN 'NOT TRUE' ELSE 'NULL' END);
     PERFORM set_config('search_path', format('pg_catalog, %s, pg_temp', relnamespace::regnamespace), true) FROM pg_class WHERE oid = v.relation;
     EXECUTE v_update;
@@ -133,7 +133,7 @@ LANGUAGE sql STABLE AS $$
 $$;
 
 -- One step for one table: at most p_batch positions that every reader has newly passed, and as many of the rows
--- that were set aside. Returns how many positions it took.
+-- that were set aside, which take turns. Returns how many positions it took.
 CREATE OR REPLACE FUNCTION tide._stamp_step(p_feed tide.feeds, p_outbox text, p_table regclass, p_batch integer) RETURNS bigint
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
 DECLARE
@@ -141,6 +141,9 @@ DECLARE
     v_after bigint := greatest(p_feed.stamped_position, tide._floor(v_outbox));
     v_through bigint := greatest(least(tide._passed(v_outbox), v_after + p_batch), v_after);
     v_table pg_class := (SELECT c FROM pg_class c WHERE oid = p_table);
+    v_waiting bigint[] := ARRAY(SELECT message_id FROM tide.unstamped_rows
+                                WHERE outbox_id = v_outbox AND message_id > p_feed.rechecked_id ORDER BY message_id LIMIT p_batch);
+    v_rechecked bigint := coalesce(v_waiting[p_batch], 0);
     v_ids text[];
 BEGIN
     -- A pipeline can deliver a message before its row is visible.
@@ -156,10 +159,8 @@ BEGIN
     ), waiting AS (
         INSERT INTO tide.unstamped_rows SELECT v_outbox, id, row_id FROM passed WHERE is_set_aside ON CONFLICT DO NOTHING
     ), released AS (
-        DELETE FROM tide.unstamped_rows WHERE outbox_id = v_outbox AND message_id = ANY (ARRAY(
-            SELECT u.message_id FROM tide.unstamped_rows u
-            WHERE u.outbox_id = v_outbox AND NOT EXISTS (SELECT FROM tide._set_aside_messages(v_outbox) a WHERE a.message_id = u.message_id)
-            LIMIT p_batch))
+        DELETE FROM tide.unstamped_rows u WHERE u.outbox_id = v_outbox AND u.message_id = ANY (v_waiting)
+          AND NOT EXISTS (SELECT FROM tide._set_aside_messages(v_outbox) a WHERE a.message_id = u.message_id)
         RETURNING row_id
     )
     SELECT ARRAY(SELECT row_id FROM passed WHERE NOT is_set_aside UNION ALL TABLE released) INTO v_ids;
@@ -172,8 +173,8 @@ BEGIN
             PERFORM tide._call_confined(nspname, ('tide_stamp_' || v_outbox)::name) FROM pg_namespace WHERE oid = v_table.relnamespace;
         END IF;
     END IF;
-    UPDATE tide.feeds SET stamped_position = v_through, stamp_error = NULL
-    WHERE id = p_feed.id AND (stamped_position <> v_through OR stamp_error IS NOT NULL);
+    UPDATE tide.feeds SET stamped_position = v_through, rechecked_id = v_rechecked, stamp_error = NULL
+    WHERE id = p_feed.id AND (stamped_position <> v_through OR rechecked_id <> v_rechecked OR stamp_error IS NOT NULL);
     RETURN v_through - v_after;
 END $$;
 

@@ -53,9 +53,11 @@ LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
                ELSE 'table %s no longer publishes its changes to outbox "%s": %s' END, named.name, e.outbox_name, fault.cause) END,
            fault.fix, (e.feed).stamp_error
     FROM tide._expected_feeds() e
-    -- By the catalog, since to_regclass fails for a schema that this role may not use.
+    -- By the catalog, since to_regclass fails for a schema that this role may not use. A table that was being dropped
+    -- when it was noted has a number for a name.
     LEFT JOIN LATERAL (
-        SELECT c.oid::regclass FROM unnest((e.feed).names) name, parse_ident(name) parts, pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
+        SELECT c.oid::regclass FROM unnest((e.feed).names) name, parse_ident(substring(name FROM '.*[.].*')) parts,
+             pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
         WHERE n.nspname = parts[1]::name AND c.relname = parts[2]::name AND c.relkind IN ('r', 'p') AND c.oid IS DISTINCT FROM e.relation
           AND ((e.feed).kind = 'rows' OR c.oid NOT IN (SELECT relation FROM tide._feeds() WHERE outbox_id = (e.feed).outbox_id))
         LIMIT 1) heir(relation) ON true

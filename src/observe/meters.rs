@@ -50,6 +50,7 @@ const GAUGES: &[(&str, &str)] = &[
     ("pg_tide_relay_inbox_pending_seconds", "The age of the oldest of those"),
     ("pg_tide_relay_inbox_dead_letters", "Rows of an inbox that its workers have given up on"),
     ("pg_tide_relay_inbox_degraded", "1 while an inbox is past one of its own limits"),
+    ("pg_tide_relay_table_feeding", "0 for a table that should feed an outbox and does not"),
     ("pg_tide_relay_pool_connections", "The relay's worker connections that are idle or busy, and tasks waiting for one"),
     ("pg_tide_relay_slot_streaming", "1 while the slot is being read"),
     ("pg_tide_relay_slot_retained_bytes", "WAL that the slot keeps"),
@@ -180,6 +181,7 @@ impl Exporter {
         }
 
         let inboxes = self.read(include_str!("inbox_gauges.sql"), &[]).await;
+        let tables = self.read(include_str!("table_gauges.sql"), &[]).await;
 
         let gauges = PrometheusBuilder::new().build_recorder();
         metrics::with_local_recorder(&gauges, || {
@@ -196,6 +198,10 @@ impl Exporter {
                 let name = format!("pg_tide_relay_{}", row.get::<_, &str>("name"));
                 gauge!(name, "inbox" => row.get::<_, String>("inbox"))
                     .set(row.get::<_, f64>("value"));
+            }
+            for row in &tables {
+                let labels: [(_, String); 2] = [("outbox", row.get(0)), ("table", row.get(1))];
+                gauge!("pg_tide_relay_table_feeding", &labels).set(row.get::<_, f64>("value"));
             }
             for pipeline in self.board.pipelines() {
                 let labels = labels(pipeline.name(), pipeline.direction());

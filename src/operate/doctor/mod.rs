@@ -60,6 +60,7 @@ async fn examine_database(
         found.push(Finding::ok("invariants", "none is broken"));
     }
     found.extend(status.breaches.clone());
+    found.extend(status.table_faults.clone());
     found.push(status.relay_finding());
     found.push(canary::check(connection, &status.slot).await?);
     found.extend(pipelines::check(connection, context, &status).await?);

@@ -4,6 +4,7 @@ mod breaches;
 mod inboxes;
 mod notices;
 mod problems;
+mod tables;
 
 pub use inboxes::Inbox;
 pub use notices::Notice;
@@ -26,6 +27,8 @@ pub struct Status {
     pub notices: Vec<Notice>,
     #[serde(skip)]
     pub breaches: Vec<Finding>,
+    #[serde(skip)]
+    pub table_faults: Vec<Finding>,
     pub problems: Vec<Finding>,
 }
 
@@ -105,6 +108,7 @@ impl Status {
             inboxes: records(connection, include_str!("inboxes.sql"), &[]).await?,
             notices: records(connection, include_str!("notices.sql"), &[]).await?,
             breaches: breaches::read(connection).await?,
+            table_faults: tables::read(connection).await?,
             problems: Vec::new(),
         };
         status.problems = status.find_problems();

@@ -13,6 +13,7 @@ impl Status {
     pub(super) fn find_problems(&self) -> Vec<Finding> {
         let mut found = vec![self.slot.finding(), self.relay_finding()];
         found.extend(self.breaches.clone());
+        found.extend(self.table_faults.clone());
         let pipelines = self.pipelines.iter();
         found.extend(pipelines.filter_map(|pipeline| pipeline.problem(&self.slot)));
         found.extend(self.consumer_groups.iter().filter_map(Group::problem));

@@ -5,6 +5,7 @@ mod converging;
 mod interface;
 mod locks;
 mod migration_tools;
+mod old_tables;
 mod recognising;
 mod rights;
 mod upgrade;

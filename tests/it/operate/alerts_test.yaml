@@ -63,3 +63,13 @@ tests:
       - expr: count by (inbox) (ALERTS{alertname=~"PgTideInbox.*", alertstate="firing"})
         eval_time: 5m
         exp_samples: [{labels: '{inbox="sick"}', value: 2}]
+
+  - name: a table that has stopped feeding its outbox is noticed
+    interval: 1m
+    input_series:
+      - {series: 'pg_tide_relay_table_feeding{job="a", outbox="o", table="swapped"}', values: 1 1 0x8}
+      - {series: 'pg_tide_relay_table_feeding{job="a", outbox="o", table="sound"}', values: 1x10}
+    promql_expr_test:
+      - expr: count by (table) (ALERTS{alertname="PgTideTableNotFeeding", alertstate="firing"})
+        eval_time: 5m
+        exp_samples: [{labels: '{table="swapped"}', value: 1}]

@@ -6,6 +6,7 @@ mod doctor;
 mod monitoring;
 mod page;
 mod recovery;
+mod tables;
 mod terminal;
 mod uninstall;
 

@@ -60,7 +60,11 @@ async fn every_metric_in_use_is_exported_and_every_one_exported_is_documented() 
         .database()
         .await;
     db.sql(OUTBOX).await;
-    db.sql("select tide.inbox_create('mail')").await;
+    db.sql(
+        "create table events (id int, payload jsonb);
+         select tide.inbox_create('mail'), tide.outbox_attach('orders', 'events')",
+    )
+    .await;
     set_pipeline(&db, "out", "stdout", &json!({})).await;
     let relay = start(&db).await;
     publish(&db, 1, 1).await;

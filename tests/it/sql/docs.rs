@@ -70,6 +70,11 @@ async fn the_page_on_moving_over_runs() {
 }
 
 #[tokio::test]
+async fn the_page_on_outbox_tables_runs() {
+    run_page("docs/tables.md").await;
+}
+
+#[tokio::test]
 async fn the_recipes_run() {
     run_page("docs/recipes.md").await;
 }

@@ -1,6 +1,9 @@
 //! The SQL interface, with the real relay as its sequencer.
 
 mod attach;
+mod attach_shapes;
+mod attach_stamps;
+mod attach_writes;
 mod bad_input;
 mod catalog;
 mod changes;

@@ -49,8 +49,12 @@ async fn a_publisher_can_publish_to_its_outbox_and_do_nothing_else() {
     assert_eq!(
         rights(&publisher).await,
         [
+            "_definer_messages insert",
+            "_definer_messages select",
             "outbox_publish",
+            "outbox_publish_as_definer",
             "outbox_publish_batch",
+            "outbox_publish_bytes",
             "tide_outbox_messages insert"
         ]
     );
@@ -214,4 +218,70 @@ async fn feeding_tables_need_no_rights_of_their_writers_and_run_none_of_their_ca
     .await;
     let as_superuser = "select tide.disable_outbox('paint'), tide.enable_outbox('paint', p_publish_existing => true)";
     assert_denied(&shop.superuser().await, &[as_superuser]).await;
+}
+
+#[tokio::test]
+async fn a_definer_function_or_trigger_publishes_with_its_owners_right_and_no_more() {
+    let shop = Shop::without_relay().await;
+    shop.sql("select tide.outbox_create('payroll')").await;
+    let author = shop
+        .role("api_owner", "select tide.grant_publish('{role}', 'orders')")
+        .await;
+    let (web, root) = (shop.client_as("api_login").await, shop.superuser().await);
+    run(&root, "create role api_user; grant api_user to api_login; grant create on schema public to api_owner").await;
+    run(&author,
+        "create function announce(outbox text) returns bigint language sql security definer
+             as $$ select tide.outbox_publish_as_definer(outbox, '1') $$;
+         create function plainly() returns bigint language sql security definer
+             as $$ select tide.outbox_publish('orders', '0') $$;
+         create table carts (n int); grant insert on carts to api_user;
+         create function on_cart() returns trigger language plpgsql security definer
+             as $$ begin perform tide.outbox_publish_as_definer('orders', to_jsonb(new.n)); return null; end $$;
+         create trigger announce after insert on carts for each row execute function on_cart()").await;
+
+    run(
+        &web,
+        "set role api_user; select announce('orders'); insert into carts values (2)",
+    )
+    .await;
+    assert_eq!(shop.messages("orders", "payload").await, [1, 2]);
+    let direct = "select tide.outbox_publish_as_definer('orders', '0')";
+    assert_denied(
+        &web,
+        &["select announce('payroll')", "select plainly()", direct],
+    )
+    .await;
+    let posing = "insert into tide._definer_messages (outbox_name, payload, role) values ('payroll', '0', 'app')";
+    assert_denied(&author, &[posing]).await;
+
+    shop.sql("select tide.grant_publish('api_owner', 'payroll'), tide.revoke_publish('api_owner', 'orders')").await;
+    assert_denied(&web, &["insert into carts values (3)"]).await;
+}
+
+#[tokio::test]
+async fn a_column_that_becomes_a_type_with_casts_runs_none_of_them() {
+    let shop = Shop::without_relay().await;
+    let designer = shop.admin("recaster").await;
+    run(
+        &designer,
+        "create table events (id int, type text, payload text);
+         select tide.outbox_attach('orders', 'events');
+         insert into events values (1, 'red', 'red');
+         create type hue as enum ('red');
+         create function who(hue) returns text language sql immutable return current_user::text;
+         create cast (hue as text) with function who as implicit;
+         alter table events alter type type hue using 'red', alter payload type hue using 'red';
+         insert into events values (2, 'red', 'red')",
+    )
+    .await;
+    run(
+        &shop.client_as("recaster").await,
+        "insert into events values (3, 'red', 'red')",
+    )
+    .await;
+    let both = "jsonb_build_array(headers -> 'event_type', payload)";
+    assert_eq!(
+        shop.messages("orders", both).await,
+        vec![json!(["red", "red"]); 3]
+    );
 }
