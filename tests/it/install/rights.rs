@@ -89,7 +89,9 @@ async fn execute_for_public_lets_nobody_make_an_administrators_call() {
             "inbox_is_my_partition",
             "outbox_publish",
             "outbox_publish_batch",
-            "poll_outbox"
+            "outbox_publish_bytes",
+            "poll_outbox",
+            "poll_outbox_bytes"
         ]
     );
     for sql in [PUBLISH, POLL, "select tide.grant_admin('stranger')", "select tide.outbox_drop('orders')",
