@@ -251,7 +251,7 @@ DECLARE
     v_removed bigint := 0;
 BEGIN
     PERFORM tide._check_range('p_batch', p_batch, 1, 1000000), tide._require_read_committed('retention');
-    FOR step IN 1..6 LOOP
+    FOR step IN 1..8 LOOP
         BEGIN
             v_removed := v_removed + CASE step
                 WHEN 1 THEN tide._sweep_outboxes(p_batch)
@@ -259,7 +259,10 @@ BEGIN
                 WHEN 3 THEN tide._sweep_dead_letters(p_batch)
                 WHEN 4 THEN tide._tidy_groups(p_batch)
                 WHEN 5 THEN tide._sweep_inboxes(p_batch)
-                WHEN 6 THEN tide._follow_grants() END;
+                WHEN 6 THEN tide._follow_grants()
+                WHEN 7 THEN tide._follow_feeds()
+                -- Last, since the application's rows stay locked until the commit.
+                WHEN 8 THEN tide._stamp_delivered(p_batch) END;
         EXCEPTION WHEN lock_not_available THEN
             NULL; -- The next call tries again.
         END;

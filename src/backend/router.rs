@@ -95,3 +95,41 @@ fn fields(settings: &mut Settings, key: &'static str) -> Result<Option<Vec<Field
         .map(Some)
         .ok_or_else(|| settings.invalid(key, expected))
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::backend::Secrets;
+
+    fn router(format: Format, config: Value) -> Result<Router> {
+        read(&mut Settings::new(&config, &Secrets::default())?, format)
+    }
+
+    #[test]
+    fn a_converter_other_than_string_leaves_only_the_routers_headers() {
+        let headers = |config| router(Format::Debezium, config).unwrap().extra_headers;
+        assert!(headers(json!({"converter": "string"})).is_none());
+        assert!(headers(json!({"converter": "json"})).unwrap().is_empty());
+        let named = headers(json!({"extra_headers": ["a", {"header": "b", "name": "c"}]}));
+        let names = named.unwrap().into_iter().map(|it| it.header + &it.name);
+        assert_eq!(Vec::from_iter(names), ["aa", "bc"]);
+    }
+
+    #[test]
+    fn a_key_that_cannot_work_is_refused_with_the_fix() {
+        let error = router(Format::Native, json!({"converter": "json"})).unwrap_err();
+        assert!(error.fix().unwrap().contains(r#""format": "debezium""#));
+        for (config, fix) in [
+            (json!({"converter": "avro"}), "json_with_schema"),
+            (json!({"key_schema": {"type": "uuid"}}), "connect_schema"),
+            (json!({"extra_headers": [{"name": "a"}]}), "list of headers"),
+            (json!({"envelope_fields": ["a"]}), "envelope_fields"),
+            (json!({"expand_json": true}), "expand_json"),
+        ] {
+            let error = router(Format::Debezium, config).unwrap_err();
+            assert!(error.fix().unwrap().contains(fix), "{error}");
+        }
+    }
+}

@@ -7,6 +7,7 @@ mod demo;
 mod dlq;
 mod doctor;
 mod global;
+mod import;
 mod init;
 mod maintenance;
 mod manual;
@@ -81,6 +82,8 @@ enum Command {
     Offsets(offsets::Args),
     /// Show, repair or drop the replication slot
     Slot(slot::Args),
+    /// Print the SQL that replaces a Debezium outbox connector
+    Import(import::Args),
     /// Watch orders flow through a throwaway PostgreSQL
     #[command(after_help = examples!("pg-tide demo"))]
     Demo(demo::Args),
@@ -145,6 +148,7 @@ async fn run(global: &Global, command: Command) -> Result<()> {
         Command::Dlq(args) => dlq::run(global, args).await,
         Command::Offsets(args) => offsets::run(global, args).await,
         Command::Slot(args) => slot::run(global, args).await,
+        Command::Import(args) => import::run(global, args),
         Command::Demo(args) => demo::run(global, args).await,
         Command::Uninstall(args) => uninstall::run(global, args).await,
         Command::Manual(args) => manual::run(Cli::command(), args),

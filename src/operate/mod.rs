@@ -4,6 +4,7 @@ pub mod dead_letters;
 pub mod doctor;
 mod endpoint;
 mod finding;
+pub mod import;
 pub mod locked;
 pub mod offsets;
 pub mod page;

@@ -145,6 +145,18 @@ mod tests {
     }
 
     #[test]
+    fn a_version_2_frame_keeps_its_layout() {
+        let unsigned = "0200000001000000000000000100000000000002da00030604ef4f1223\
+                        01000002db000000027b7d00ff";
+        let key = SigningKey::new(b"key");
+        let signed = key.sign(hex::decode(unsigned).unwrap());
+        let frame = key.open(&signed).unwrap();
+        assert_eq!((frame.xid, frame.writer), (730, Some(731)));
+        let text = Some((&b"{}"[..], &b"\0\xff"[..]));
+        assert_eq!((frame.kind, frame.text), (Kind::Bytes, text));
+    }
+
+    #[test]
     fn a_signed_frame_of_a_later_version_is_not_taken_for_junk() {
         let key = SigningKey::new(b"key");
         let signed = key.sign(vec![3, 0, 0]);

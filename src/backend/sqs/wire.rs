@@ -62,13 +62,13 @@ pub fn read_body(body: String, attributes: &mut Attributes) -> Vec<u8> {
 
 fn is_legal((name, value): &Header) -> bool {
     let lower = name.to_ascii_lowercase();
+    let is_ours = name == OVERFLOW || name == ENCODING;
     name.len() <= 256
         && name
             .bytes()
             .all(|c| c.is_ascii_alphanumeric() || b"_-.".contains(&c))
         && !name.split('.').any(str::is_empty)
-        && !(lower.starts_with("aws.") || lower.starts_with("amazon."))
-        && ![OVERFLOW, ENCODING].contains(&&**name)
+        && !(lower.starts_with("aws.") || lower.starts_with("amazon.") || is_ours)
         && !value.is_empty()
         && value.chars().all(is_xml)
 }
@@ -121,6 +121,32 @@ pub fn unpack(attributes: Attributes) -> Vec<(String, String)> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn only_text_that_is_declared_so_goes_without_an_encoding_and_all_comes_back() {
+        use crate::{
+            format::{Binding, Encoder},
+            message::Message,
+        };
+        for (content_type, bytes, expected) in [
+            ("avro/binary", &b"abc"[..], ("YWJj", Some("base64"))),
+            ("text/plain", b"abc", ("abc", None)),
+            ("text/plain", b"a\0", ("YQA=", Some("base64"))),
+            ("text/plain", b"", ("-", Some("empty"))),
+        ] {
+            let mut headers = Value::from_iter((0..9).map(|n| (format!("h{n}"), n)));
+            headers["content-type"] = content_type.into();
+            let message = Message::sample_body(&headers.to_string(), Some(bytes));
+            let encoder = Encoder::default();
+            let record = encoder.record(&message, Binding::Plain);
+            let (text, encoding) = body(&record);
+            assert_eq!((&*text, encoding), expected);
+            let mut attributes = pack(&record.headers, encoding);
+            assert_eq!(attributes.len(), MAX_ATTRIBUTES);
+            assert_eq!(read_body(text, &mut attributes), bytes);
+            assert_eq!(unpack(attributes).len(), record.headers.len());
+        }
+    }
 
     #[test]
     fn any_headers_fit_in_ten_legal_attributes_and_come_back() {
