@@ -23,6 +23,10 @@ const AS_BYTES: Settings = &[(
     "value.converter",
     "io.debezium.converters.BinaryDataConverter",
 )];
+const AS_BYTE_ARRAY: Settings = &[(
+    "value.converter",
+    "org.apache.kafka.connect.converters.ByteArrayConverter",
+)];
 const PLAIN: Settings = &[];
 const TOMBSTONES: Settings = &[(".route.tombstone.on.empty.payload", "true")];
 const HEADERS: Settings = &[(
@@ -54,6 +58,7 @@ const CASES: &[(&str, &str, Settings, Settings)] = &[
         ENVELOPE,
     ),
     ("text not null", "bytea", AS_BYTES, HEADERS),
+    ("text", "bytea", AS_BYTE_ARRAY, TOMBSTONES),
 ];
 const ROWS: usize = 24;
 
