@@ -77,6 +77,14 @@ groups:
           summary: "The oldest message of pipeline {{ $labels.pipeline }} has waited {{ $value | humanizeDuration }}"
           runbook: docs/runbook.md#pgtidemessageswaiting
 
+      - alert: PgTideScheduleOverdue
+        expr: max by (job) (pg_tide_relay_schedule_overdue_seconds) > 60
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "A scheduled message is due and has not been published"
+          runbook: docs/runbook.md#pgtidescheduleoverdue
+
       - alert: PgTideDeadLetters
         expr: max by (job, pipeline) (pg_tide_relay_dlq_depth) > 0
         for: 1m

@@ -30,6 +30,7 @@ struct Details {
     sqlstate: Option<String>,
     retry_after: Option<Duration>,
     is_about_size: bool,
+    may_be_the_messages: bool,
 }
 
 impl Error {
@@ -41,6 +42,7 @@ impl Error {
             sqlstate: None,
             retry_after: None,
             is_about_size: false,
+            may_be_the_messages: false,
         }))
     }
 
@@ -83,6 +85,13 @@ impl Error {
         self
     }
 
+    /// Marks an outage that may concern only this message, after which the sink can go on. If other
+    /// messages then get through, this one is parked.
+    pub fn perhaps_the_messages(mut self) -> Self {
+        self.0.may_be_the_messages = true;
+        self
+    }
+
     /// Puts what we were doing in front of the message.
     pub fn context(mut self, doing: impl fmt::Display) -> Self {
         self.0.message = format!("{doing}: {}", self.0.message);
@@ -114,6 +123,10 @@ impl Error {
 
     pub fn retry_after(&self) -> Option<Duration> {
         self.0.retry_after
+    }
+
+    pub fn may_be_the_messages(&self) -> bool {
+        self.0.may_be_the_messages && self.0.fault == Fault::Outage
     }
 
     pub fn is_about_size(&self) -> bool {

@@ -37,6 +37,14 @@ impl Timestamp {
     pub fn now() -> Self {
         SystemTime::now().into()
     }
+
+    pub fn plus(self, span: Duration) -> Self {
+        Self((self.0).saturating_add_unsigned(span.as_micros() as u64))
+    }
+
+    pub fn minus(self, span: Duration) -> Self {
+        Self((self.0).saturating_sub_unsigned(span.as_micros() as u64))
+    }
 }
 
 impl From<SystemTime> for Timestamp {

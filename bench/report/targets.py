@@ -57,6 +57,13 @@ TARGETS = [
         Target(f"Latency from the table at {rate}/s, p50", "at most", 0.5, "poller that rests 100 ms")
         for rate in ["200", "2,000"]
     ),
+    *(
+        Target(f"Webhook beside failing keys, {keys}", "at least", 0.8, "none failing", "1% failing")
+        for keys in ["10,000 keys", "a key for each message"]
+    ),
+    Target("Idle relay's and server's CPU", "at most", 1.2, "none scheduled", "a million scheduled"),
+    Target("Scheduled message's delay, p99", "at most", 100),
+    *(Target("Peak memory of verify", "at most", 64, None, sink) for sink in ["inbox", "kafka", "nats", "redis"]),
     Target("From stdin to an inbox", "at least", 0.7, "batched insert"),
     Target("Peak memory, stdin to an inbox", "at most", 64),
     Target("Consuming in batches of 100", "at least", 2, "poller", "consumer group"),

@@ -1,7 +1,7 @@
 -- Advisory locks.
 
--- The first half of our advisory lock keys. The second half is 1 for the sequencer and 2 for a
--- repair. Relay groups use the following first halves.
+-- The first half of our advisory lock keys. The second half is 1 for the sequencer. Relay groups
+-- use the following first halves.
 CREATE OR REPLACE FUNCTION tide._lock_class() RETURNS integer LANGUAGE sql IMMUTABLE RETURN 1953038336;
 
 -- The backends that hold one of this database's two-part advisory locks.

@@ -9,16 +9,18 @@ LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enab
 DECLARE
     v_ids bigint[];
     v_positions bigint[];
-    v_outbox integer;
+    v_group tide.groups := tide._group_of(p_group, p_outbox);
 BEGIN
     -- A statement of its own: the poll sees commits that are later than its caller's snapshot.
     SELECT array_agg(p.id), array_agg(p.position) INTO v_ids, v_positions
     FROM tide.poll_outbox(p_outbox, p_group, batch_size, lease_seconds, p_consumer) p;
-    v_outbox := tide._outbox_id(p_outbox);
     RETURN QUERY
-    SELECT m.id, polled.position, tide._event_id(p_outbox, m.id, m.headers), m.kind,
-           CASE m.kind WHEN 'json' THEN convert_to(m.payload::text, 'UTF8') ELSE m.body END, m.headers, m.created_at
+    SELECT polled.id, polled.position, tide._event_id(p_outbox, polled.id, m.headers), m.kind, m.body, m.headers, m.created_at
     FROM unnest(v_ids, v_positions) WITH ORDINALITY AS polled(id, position, n),
-         LATERAL (SELECT * FROM tide.contents c WHERE c.outbox_id = v_outbox AND c.id = polled.id LIMIT 1) m
+         LATERAL (SELECT c.kind, CASE c.kind WHEN 'json' THEN convert_to(c.payload::text, 'UTF8') ELSE c.body END AS body, c.headers, c.created_at
+                  FROM tide.contents c WHERE c.outbox_id = v_group.outbox_id AND c.id = polled.id
+                  UNION ALL
+                  SELECT r.kind, CASE WHEN r.kind <> 'tombstone' THEN r.body END, r.headers, r.message_created_at
+                  FROM tide.rejected r WHERE r.group_id = v_group.id AND r.message_id = polled.id LIMIT 1) m
     ORDER BY polled.n;
 END $$;

@@ -9,17 +9,64 @@ BEGIN
     RETURN tide._unwrap(v_claimed, tide._head(p_group.outbox_id)) && p_positions;
 END $$;
 
+-- Finishes what a consumer's lease holds from p_first to p_last. Returns false unless it holds p_last.
+CREATE OR REPLACE FUNCTION tide._finish_in_lease(p_group tide.groups, p_consumer text, p_first bigint, p_last bigint) RETURNS boolean
+LANGUAGE plpgsql AS $$
+DECLARE
+    v_state record;
+    v_seen tide.leases;
+    v_lease tide.leases;
+BEGIN
+    SELECT epoch, finished INTO v_state FROM tide._group_state(p_group.id);
+    SELECT * INTO v_seen FROM tide._leases(p_group.id)
+    WHERE epoch = v_state.epoch AND held @> p_last AND coalesce(consumer, p_consumer) = p_consumer;
+    IF NOT FOUND THEN
+        RETURN false;
+    END IF;
+    SELECT * INTO v_lease FROM tide.leases WHERE group_id = p_group.id AND id = v_seen.id AND generation >= v_seen.generation
+      AND epoch = v_state.epoch AND held @> p_last AND coalesce(consumer, p_consumer) = p_consumer FOR UPDATE SKIP LOCKED;
+    IF FOUND THEN
+        -- A last message that is given back may be polled again, and a commit of it is then not this lease's.
+        UPDATE tide.leases
+        SET finished = finished + held * tide._span(p_first, p_last), committed_at = clock_timestamp(),
+            last_id = CASE WHEN upper(held) > p_last + 1 THEN last_id END, writes = writes + 1, generation = writes / 32
+        WHERE (group_id, id, generation) = (v_lease.group_id, v_lease.id, v_lease.generation);
+        RETURN true;
+    END IF;
+
+    -- If the lease is this consumer's and merely locked, another row records the commit as well.
+    SELECT * INTO v_lease FROM tide._leases(p_group.id)
+    WHERE epoch = v_state.epoch AND held @> p_last AND coalesce(consumer, p_consumer) = p_consumer;
+    IF NOT FOUND OR tide._is_claimed(p_group, v_lease.held) THEN
+        RETURN false;
+    END IF;
+    PERFORM tide._store_lease(p_group.id, v_state.epoch, v_state.finished + v_lease.held * tide._span(p_first, p_last), '{}', NULL, NULL,
+                              clock_timestamp(), clock_timestamp());
+    RETURN true;
+END $$;
+
 -- A commit of any id, inside a lease or not.
 CREATE OR REPLACE FUNCTION tide._commit(p_group tide.groups, p_consumer text, p_id bigint) RETURNS boolean LANGUAGE plpgsql AS $$
 DECLARE
     v_position bigint;
     v_state record;
-    v_lease tide.leases;
+    v_copy tide.rejected;
     v_claimed int8multirange;
     v_done int8multirange;
 BEGIN
     PERFORM tide._check_range('p_last_offset', p_id, 0, 9223372036854775807),
             tide._note_consumer(p_group.id, p_consumer, '1 second');
+    v_copy := tide._lock_rejected(p_group.id, p_id);
+    IF tide._holds_rejected(v_copy, p_consumer) THEN
+        PERFORM tide._finish_rejected(p_group, v_copy);
+        RETURN true;
+    ELSIF v_copy.rejected_by = p_consumer THEN
+        -- It ends its batch with a message that it gave back. False would have it roll that back too.
+        PERFORM tide._finish_in_lease(p_group, p_consumer, 0, v_copy.position);
+        PERFORM tide._finish_rejected(p_group, v_copy) WHERE NOT v_copy.is_leased;
+        UPDATE tide.rejected SET rejected_by = NULL WHERE group_id = p_group.id AND message_id = p_id;
+        RETURN true;
+    END IF;
     v_position := CASE p_id WHEN 0 THEN tide._floor(p_group.outbox_id) ELSE tide._locate(p_group.outbox_id, p_id) END;
     SELECT epoch, finished, leased, voided INTO v_state FROM tide._group_state(p_group.id);
     IF v_position IS NULL OR v_state.finished @> v_position THEN
@@ -27,21 +74,8 @@ BEGIN
     END IF;
 
     IF v_state.leased @> v_position THEN
-        SELECT l.* INTO v_lease FROM (SELECT id, generation FROM tide._leases(p_group.id) WHERE epoch = v_state.epoch AND held @> v_position AND coalesce(consumer, p_consumer) = p_consumer) seen,
-        LATERAL (SELECT * FROM tide.leases WHERE group_id = p_group.id AND id = seen.id AND generation >= seen.generation
-                   AND epoch = v_state.epoch AND held @> v_position AND coalesce(consumer, p_consumer) = p_consumer FOR UPDATE SKIP LOCKED) l LIMIT 1;
-        IF FOUND THEN
-            UPDATE tide.leases
-            SET finished = finished + held * tide._span(0, v_position), committed_at = clock_timestamp(), writes = writes + 1, generation = writes / 32
-            WHERE (group_id, id, generation) = (v_lease.group_id, v_lease.id, v_lease.generation);
+        IF tide._finish_in_lease(p_group, p_consumer, 0, v_position) THEN
             RETURN true;
-        ELSE
-            -- If the lease is this consumer's and merely locked, another row records the commit as well.
-            SELECT * INTO v_lease FROM tide._leases(p_group.id)
-            WHERE epoch = v_state.epoch AND held @> v_position AND coalesce(consumer, p_consumer) = p_consumer;
-            IF NOT tide._is_claimed(p_group, v_lease.held) THEN
-                v_done := v_lease.held * tide._span(0, v_position);
-            END IF;
         END IF;
     ELSIF NOT v_state.voided @> v_position THEN
         -- A caller who did not poll speaks for every earlier message that nobody holds.
@@ -96,10 +130,15 @@ DECLARE
     v_position bigint;
     v_state record;
     v_lease tide.leases;
+    v_copy tide.rejected;
     v_expires_at timestamptz;
 BEGIN
     PERFORM tide._check_range('outbox_id', outbox_id, 1, 9223372036854775807),
             tide._check_range('extra_seconds', extra_seconds, 1, 604800);
+    v_copy := tide._lock_rejected(v_group.id, outbox_id);
+    IF v_copy.is_leased AND (v_copy.consumer = p_consumer) IS NOT FALSE THEN
+        RETURN tide._extend_rejected(v_copy, extra_seconds);
+    END IF;
     v_position := tide._locate(v_group.outbox_id, outbox_id);
     SELECT * INTO v_state FROM tide._group_state(v_group.id);
     IF NOT (v_state.expired @> v_position AND tide._is_claimed(v_group, tide._span(v_position, v_position))) THEN
@@ -142,7 +181,10 @@ BEGIN
     SELECT * INTO v_state FROM tide._group_state(p_group);
     UPDATE tide.groups
     SET finished = v_state.finished, committed_at = v_state.committed_at,
-        skip = CASE WHEN v_skip_is_sequenced THEN '{}' ELSE skip END
+        skip = CASE WHEN v_skip_is_sequenced THEN '{}' ELSE skip END,
+        passed_over = CASE WHEN v_skip_is_sequenced
+                           THEN coalesce(passed_over, '{}') + tide._skipped(outbox_id, skip) - tide._span(0, tide._floor(outbox_id))
+                           ELSE passed_over END
     WHERE id = p_group;
     DELETE FROM tide.leases WHERE group_id = p_group AND id = ANY (v_spare);
     RETURN cardinality(v_spare) + v_skip_is_sequenced::integer;

@@ -25,8 +25,8 @@ BEGIN
             HINT = 'Pass ''earliest'', ''latest'' or ''none''.';
     END IF;
 
-    INSERT INTO tide.groups (name, outbox_id, auto_offset_reset, finished, skip)
-    SELECT p_name, v_outbox, p_auto_offset_reset, v_finished, v_skip
+    INSERT INTO tide.groups (name, outbox_id, auto_offset_reset, finished, skip, passed_over)
+    SELECT p_name, v_outbox, p_auto_offset_reset, v_finished, v_skip, v_finished
     WHERE NOT EXISTS (SELECT FROM tide.groups WHERE name = p_name)
     ON CONFLICT (name) DO NOTHING;
     IF FOUND THEN
@@ -84,8 +84,12 @@ BEGIN
             MESSAGE = format('outbox "%s" no longer has a message with id %s', p_outbox, p_offset),
             HINT = 'Seek to 0 for the oldest message that is retained.';
     END IF;
-    UPDATE tide.groups SET epoch = epoch + 1, finished = tide._span(0, v_position), skip = '{}', committed_at = now()
+    UPDATE tide.groups
+    SET epoch = epoch + 1, finished = tide._span(0, v_position), skip = '{}', committed_at = now(),
+        passed_over = tide._span(0, v_position) - ((SELECT s.finished FROM tide._group_state(v_group.id) s) - coalesce(passed_over, '{}'))
     WHERE id = v_group.id;
+    -- These will be polled again from the outbox.
+    DELETE FROM tide.rejected WHERE group_id = v_group.id AND position > v_position;
     PERFORM tide._resolve_reader('group', p_group);
 END $$;
 

@@ -216,6 +216,8 @@ DECLARE
     v_batch tide.batch;
     v_count integer;
     v_finished int8multirange;
+    v_now timestamptz := clock_timestamp();
+    v_retries_go_first boolean;
 BEGIN
     IF (batch_size BETWEEN 1 AND 1000000 AND lease_seconds BETWEEN 1 AND 604800
         AND current_setting('transaction_isolation') = 'read committed') IS NOT TRUE THEN
@@ -224,6 +226,16 @@ BEGIN
     END IF;
     IF p_consumer IS NOT NULL THEN
         PERFORM tide._note_consumer(v_group.id, p_consumer, '1 second');
+    END IF;
+
+    -- A message that is given back again and again with no delay takes turns with the new ones.
+    SELECT r.polled_through IS NULL OR r.polled_through <> tide._polled_through(r.group_id) INTO v_retries_go_first
+    FROM tide.rejected r WHERE r.group_id = v_group.id AND r.retry_at <= v_now ORDER BY r.retry_at LIMIT 1;
+    IF v_retries_go_first THEN
+        RETURN QUERY SELECT * FROM tide._poll_rejected(v_group.id, p_outbox, batch_size, lease_seconds, p_consumer);
+        IF FOUND THEN
+            RETURN;
+        END IF;
     END IF;
 
     -- Goes round again only after a batch whose rows were all gone.
@@ -268,6 +280,9 @@ BEGIN
         v_finished := v_batch.finished;
     END LOOP;
 
+    IF v_count IS NULL AND NOT v_retries_go_first THEN
+        RETURN QUERY SELECT * FROM tide._poll_rejected(v_group.id, p_outbox, batch_size, lease_seconds, p_consumer);
+    END IF;
     IF v_batch.reaches_head THEN
         PERFORM tide._warn_if_not_sequencing(p_outbox);
     END IF;

@@ -13,11 +13,11 @@ BEGIN
     "position" := coalesce("position", tide._floor(p_outbox));
 END $$;
 
--- The committed messages that a group has not finished, whether sequenced or not.
+-- The committed messages that a group has not finished, whether sequenced or not, and those given back.
 CREATE OR REPLACE FUNCTION tide._group_lag(p_group integer) RETURNS bigint
 LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
 BEGIN
-    RETURN (SELECT (tide._backlog(g.outbox_id, s.head, g.skip)).messages + (
+    RETURN (SELECT (tide._backlog(g.outbox_id, s.head, g.skip)).messages + (tide._rejected_backlog(g.id)).messages + (
                 SELECT coalesce(sum(upper(run) - lower(run)), 0)
                 FROM unnest(tide._span(tide._floor(g.outbox_id) + 1, s.head) - s.finished) run)
             FROM tide.groups g, tide._group_state(g.id) s WHERE g.id = p_group);

@@ -64,7 +64,7 @@ END $$;
 
 -- The columns of a table that we make, as the catalog lists them.
 CREATE OR REPLACE FUNCTION tide._inbox_columns() RETURNS jsonb LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
-    SELECT '{"arrival": "id"}' || jsonb_object_agg(attname, attname) FROM pg_attribute WHERE attrelid = 'tide.inbox_message'::regclass
+    SELECT '{"arrival": "id", "retry_at": "retry_at"}' || jsonb_object_agg(attname, attname) FROM pg_attribute WHERE attrelid = 'tide.inbox_message'::regclass
 $$;
 
 CREATE OR REPLACE FUNCTION tide._create_inbox_table(p_inbox tide.inboxes, p_table text) RETURNS void
@@ -131,15 +131,16 @@ EXCEPTION WHEN duplicate_object THEN
     RETURN false;
 END $$;
 
--- NULL leaves a setting as it is.
+-- NULL leaves a setting as it is. An empty schedule is none.
 CREATE OR REPLACE FUNCTION tide.inbox_configure(
     p_name text, p_max_retries integer DEFAULT NULL,
     p_processed_retention_hours integer DEFAULT NULL, p_dlq_retention_hours integer DEFAULT NULL,
     p_degraded_dlq_count bigint DEFAULT NULL, p_degraded_pending_count bigint DEFAULT NULL,
-    p_degraded_age_seconds integer DEFAULT NULL
+    p_degraded_age_seconds integer DEFAULT NULL, p_retry_schedule interval[] DEFAULT NULL
 ) RETURNS void LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     v tide.inboxes := tide._lock_inbox(p_name);
+    v_schedule interval[];
 BEGIN
     PERFORM tide._refuse_public(tide._caller());
     PERFORM tide._check_inbox_limits(coalesce(p_max_retries, 1), coalesce(p_processed_retention_hours, 0), coalesce(p_dlq_retention_hours, 0));
@@ -153,9 +154,14 @@ BEGIN
         degraded_pending_count = coalesce(p_degraded_pending_count, degraded_pending_count),
         degraded_age_seconds = coalesce(p_degraded_age_seconds, degraded_age_seconds)
     WHERE id = v.id;
-    IF p_max_retries <> v.max_retries THEN
+    IF p_retry_schedule <> '{}' THEN
+        PERFORM tide._check_inbox_can_wait(v);
+    END IF;
+    v_schedule := nullif(coalesce(tide._checked_schedule(p_retry_schedule), v.retry_schedule), '{}');
+    IF p_max_retries <> v.max_retries OR v_schedule IS DISTINCT FROM v.retry_schedule THEN
         v := tide._open_inbox(p_name);
-        v.max_retries := p_max_retries;
+        v.max_retries := coalesce(p_max_retries, v.max_retries);
+        v.retry_schedule := v_schedule;
         PERFORM tide._build_inbox(v, tide._inbox_table(v));
     END IF;
 END $$;

@@ -77,6 +77,20 @@ LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
     WHERE p_as_they_are AND attrelid = to_regclass(tide._inbox_object(p_inbox, p_pattern)) AND attnum > 0
 $$;
 
+-- The columns of a table of ours, once it has the one that says when a failed row is next due. Where the
+-- application has added one of that name, ours gets another.
+CREATE OR REPLACE FUNCTION tide._with_retry_column(p_inbox tide.inboxes, p_table regclass) RETURNS jsonb
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    v_name text := coalesce(p_inbox.columns ->> 'retry_at',
+                            CASE WHEN tide._inbox_column_type(p_table, 'retry_at') IS NULL THEN 'retry_at' ELSE 'tide_retry_at' END);
+BEGIN
+    IF tide._inbox_column_type(p_table, v_name) IS NULL THEN
+        EXECUTE format('ALTER TABLE %s ADD %I timestamptz', p_table, v_name);
+    END IF;
+    RETURN p_inbox.columns || jsonb_build_object('retry_at', v_name);
+END $$;
+
 -- Stores p_inbox in the catalog, and makes the objects match it. p_unasked is for init, which changes no
 -- more than it must.
 CREATE OR REPLACE FUNCTION tide._build_inbox(p_inbox tide.inboxes, p_table regclass, p_unasked boolean DEFAULT false) RETURNS void
@@ -100,10 +114,19 @@ DECLARE
     v_sequence text := concat_ws(', ', nullif(quote_ident(v.sequence_column), c ->> 'arrival'), c ->> 'arrival',
                                  nullif(v_key, c ->> 'arrival'));
     v_standard text;
+    v_retry_at text;
+    v_claimable text;
 BEGIN
+    IF NOT v.tracked AND NOT jsonb_exists(v.columns, 'retry_at') AND to_regclass(v_rows) IS NOT NULL THEN
+        -- Workers lock this view before the table.
+        EXECUTE format('LOCK TABLE %s', v_rows);
+    END IF;
+    v.columns := CASE WHEN v.tracked THEN v.columns ELSE tide._with_retry_column(v, p_table) END;
+    v_retry_at := quote_ident(v.columns ->> 'retry_at');
+    v_claimable := concat(v_pending, ' AND (' || v_retry_at || ' > statement_timestamp()) IS NOT TRUE');
     UPDATE tide.inboxes
-    SET (max_retries, aggregate_column, sequence_column, dead_letters_block, priority_column, priority_map)
-      = (v.max_retries, v.aggregate_column, v.sequence_column, v.dead_letters_block, v.priority_column, v.priority_map)
+    SET (columns, max_retries, retry_schedule, aggregate_column, sequence_column, dead_letters_block, priority_column, priority_map)
+      = (v.columns, v.max_retries, v.retry_schedule, v.aggregate_column, v.sequence_column, v.dead_letters_block, v.priority_column, v.priority_map)
     WHERE id = v.id;
 
     SELECT string_agg(format('%s AS %I', coalesce(c ->> attname, CASE attname
@@ -112,9 +135,9 @@ BEGIN
     -- First, because workers also lock this view before the table.
     PERFORM tide._put_view(v_rows, p_drop => true, p_definition => format(
         'AS SELECT %s, %s AS row_key, %s AS arrival, %s AS rank, %s AS aggregate, %s AS sequence,
-                %s AS is_pending, %s AS is_dead, %s AS is_unfinished FROM %s t',
+                %s AS is_pending, %s AS is_dead, %s AS is_unfinished %s FROM %s t',
         v_standard, v_key, c ->> 'arrival', coalesce(v_rank, '0'), coalesce(v_aggregate, 'NULL'),
-        coalesce(quote_ident(v.sequence_column), 'NULL'), v_pending, v_dead, v_unfinished, p_table));
+        coalesce(quote_ident(v.sequence_column), 'NULL'), v_pending, v_dead, v_unfinished, ', ' || v_retry_at || ' AS retry_at', p_table));
     -- The schema's owner could have put another table under that name meanwhile.
     IF tide._inbox_table(v) IS DISTINCT FROM p_table OR NOT (v.tracked OR tide._inbox_is_trusted(v)) THEN
         RAISE object_not_in_prerequisite_state USING
@@ -132,11 +155,15 @@ BEGIN
         PERFORM tide._set_inbox_index(v, p_table, 'dead', format('(received_at) WHERE %s', v_dead));
         PERFORM tide._set_inbox_index(v, p_table, 'processed', '(processed_at) WHERE processed_at IS NOT NULL');
         PERFORM tide._set_inbox_index(v, p_table, 'ordered', '(' || v_aggregate || ', ' || v_sequence || ') WHERE ' || v_unfinished);
+        -- With these two a claim passes no row that is waiting. Only an inbox with a schedule pays for them.
+        PERFORM tide._set_inbox_index(v, p_table, purpose, CASE WHEN v.retry_schedule IS NOT NULL THEN definition END)
+        FROM (VALUES ('ready', format('(%s) WHERE %s AND %s IS NULL', v_order, v_pending, v_retry_at)),
+                     ('waiting', format('(%s) WHERE %s AND %1$s IS NOT NULL', v_retry_at, v_pending))) indexes(purpose, definition);
     END IF;
 
     PERFORM tide._put_view(tide._inbox_object(v, '%s_pending'),
                            format('AS SELECT %s FROM %s WHERE %s ORDER BY %s',
-                                  tide._inbox_view_columns(v, '%s_pending', p_unasked), p_table, v_pending, v_order));
+                                  tide._inbox_view_columns(v, '%s_pending', p_unasked), p_table, v_claimable, v_order));
     PERFORM tide._put_view(tide._inbox_object(v, '%s_dlq'), format(
         'AS SELECT %s FROM %s WHERE %s', tide._inbox_view_columns(v, '%s_dlq', p_unasked), p_table, v_dead));
     PERFORM tide._put_view(tide._inbox_object(v, '%s_stats'), format(
@@ -146,7 +173,7 @@ BEGIN
         coalesce(c ->> 'event_type', 'NULL'), v_pending, c ->> 'processed_at', v_dead, p_table));
     IF v_aggregate IS NOT NULL THEN
         PERFORM tide._put_view(tide._inbox_object(v, 'next_%s'), format(
-            'AS SELECT %s FROM %s WHERE %s AND %s IN (%s) ORDER BY %s', tide._inbox_view_columns(v, 'next_%s', p_unasked), p_table, v_pending, v_key,
+            'AS SELECT %s FROM %s WHERE %s AND %s IN (%s) ORDER BY %s', tide._inbox_view_columns(v, 'next_%s', p_unasked), p_table, v_claimable, v_key,
             tide._inbox_heads(p_table::text, v_key, v_aggregate, v_sequence, v_unfinished), v_order));
     END IF;
 

@@ -6,6 +6,7 @@ LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = on S
 DECLARE
     v tide.inboxes := tide._open_inbox(p_name);
     v_pending bigint;
+    v_waiting bigint;
     v_dead bigint;
     v_age numeric;
     v_processed bigint;
@@ -15,19 +16,24 @@ BEGIN
     -- Statistics from a backlog would have the whole table read long after it has cleared.
     PERFORM set_config('enable_seqscan', v.tracked::text, true);
     EXECUTE format(
-        'SELECT pending.total, dead.total, pending.age, done.total, pending.new + dead.new + done.new
-         FROM (SELECT %2$s, round(extract(epoch FROM clock_timestamp() - min(received_at)), 3) AS age FROM %1$s WHERE is_pending) pending,
+        'SELECT pending.total, pending.waiting, dead.total, pending.age, done.total, pending.new + dead.new + done.new
+         FROM (SELECT %2$s, count(*) FILTER (WHERE %3$s > clock_timestamp()) AS waiting,
+                      round(extract(epoch FROM clock_timestamp() - min(greatest(received_at, %3$s))
+                                               FILTER (WHERE (%3$s > clock_timestamp()) IS NOT TRUE)), 3) AS age
+               FROM %1$s WHERE is_pending) pending,
               (SELECT %2$s FROM %1$s WHERE is_dead) dead,
               (SELECT %2$s FROM %1$s WHERE processed_at > $1) done',
-        tide._inbox_rows(v), 'count(*) AS total, count(*) FILTER (WHERE received_at > $1) AS new')
-    INTO v_pending, v_dead, v_age, v_processed, v_received USING clock_timestamp() - interval '1 minute';
+        tide._inbox_rows(v), 'count(*) AS total, count(*) FILTER (WHERE received_at > $1) AS new',
+        CASE WHEN jsonb_exists(v.columns, 'retry_at') THEN 'retry_at' ELSE 'NULL::timestamptz' END)
+    INTO v_pending, v_waiting, v_dead, v_age, v_processed, v_received USING clock_timestamp() - interval '1 minute';
 
     v_reasons := array_remove(ARRAY[
         CASE WHEN v_dead >= nullif(v.degraded_dlq_count, 0) THEN 'dlq_count' END,
         CASE WHEN v_pending >= nullif(v.degraded_pending_count, 0) THEN 'pending_count' END,
         CASE WHEN v_age >= nullif(v.degraded_age_seconds, 0) THEN 'oldest_pending_age_seconds' END], NULL);
     RETURN jsonb_build_object(
-        'inbox', v.name, 'pending_count', v_pending, 'dlq_count', v_dead, 'oldest_pending_age_seconds', v_age,
+        'inbox', v.name, 'pending_count', v_pending, 'waiting_count', v_waiting, 'dlq_count', v_dead,
+        'oldest_pending_age_seconds', v_age,
         'throughput_per_minute', v_processed, 'received_per_minute', CASE WHEN jsonb_exists(v.columns, 'received_at') THEN v_received END,
         'status', CASE v_reasons WHEN '{}' THEN 'healthy' ELSE 'degraded' END, 'degraded_by', v_reasons);
 END $$;

@@ -20,7 +20,8 @@ CREATE OR REPLACE FUNCTION tide.enable_inbox_tracking(
     p_retry_count_column text DEFAULT NULL, p_error_column text DEFAULT NULL, p_received_at_column text DEFAULT NULL,
     p_aggregate_column text DEFAULT NULL, p_payload_column text DEFAULT NULL, p_headers_column text DEFAULT NULL,
     p_order_column text DEFAULT NULL, p_max_retries integer DEFAULT 3,
-    p_processed_retention_hours integer DEFAULT 0, p_dlq_retention_hours integer DEFAULT 0, p_schema text DEFAULT 'tide'
+    p_processed_retention_hours integer DEFAULT 0, p_dlq_retention_hours integer DEFAULT 0, p_schema text DEFAULT 'tide',
+    p_retry_at_column text DEFAULT NULL
 ) RETURNS void LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     v_whole regtype[] := '{int2,int4,int8}'::regtype[];
@@ -55,6 +56,7 @@ BEGIN
         ('payload', 'p_payload_column', p_payload_column, '{payload}', NULL),
         ('headers', 'p_headers_column', p_headers_column, '{headers}', '{jsonb,json}'),
         ('arrival', 'p_order_column', p_order_column, '{id}', v_whole || v_times),
+        ('retry_at', 'p_retry_at_column', p_retry_at_column, '{}', v_times),
         ('id', NULL, NULL, '{id}', v_whole),
         ('source', NULL, NULL, '{source}', v_texts),
         ('trace_id', NULL, NULL, '{trace_id}', v_texts)

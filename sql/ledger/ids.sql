@@ -52,7 +52,7 @@ END $$;
 CREATE OR REPLACE FUNCTION tide._highest_id() RETURNS bigint
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
 BEGIN
-    RETURN (SELECT greatest(max((tide._newest_message(o.id)).id), max((SELECT max(max_id) FROM tide.ledger WHERE outbox_id = o.id)),
+    RETURN (SELECT greatest(max((tide._newest_message(o.id)).id), max((SELECT max(max_id) FROM tide.ledger WHERE outbox_id = o.id AND max_id >= 0)),
                             (tide._audit()).drawn_id, 0)
             FROM tide.outboxes o);
 END $$;

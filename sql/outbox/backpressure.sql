@@ -46,7 +46,7 @@ BEGIN
         SELECT tide._head(p_outbox) - tide._passed(p_outbox) + count(*) INTO v_pending
         FROM (SELECT FROM tide.messages
               WHERE v_reads_rows AND outbox_id = p_outbox
-                AND id > (SELECT coalesce(max(max_id), 0) FROM tide.ledger WHERE outbox_id = p_outbox)
+                AND id > (SELECT coalesce(max(max_id), 0) FROM tide.ledger WHERE outbox_id = p_outbox AND max_id >= 0)
               ORDER BY id LIMIT p_threshold + 1::bigint) unsequenced;
         IF v_pending <= p_threshold THEN
             PERFORM setval(tide._pending_counter(p_outbox), greatest(v_pending, 0) + 1);

@@ -117,5 +117,6 @@ BEGIN
     -- In one snapshot, or a publisher that commits between the two would be left with half a message.
     WITH bodies AS (DELETE FROM tide.message_bodies WHERE outbox_id = v_id)
     DELETE FROM tide.messages WHERE outbox_id = v_id;
+    DELETE FROM tide.scheduled WHERE outbox_id = v_id;
     UPDATE tide.claim_checks SET released = true WHERE outbox_id = v_id;
 END $$;

@@ -89,7 +89,7 @@ BEGIN
     RETURN v_through - v_floor;
 END $$;
 
--- Removes the rows of claim checks whose messages are gone.
+-- Removes the rows of claim checks whose messages are gone, with every reader's copy.
 CREATE OR REPLACE FUNCTION tide._sweep_delta_rows(p_batch integer) RETURNS bigint
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
 DECLARE
@@ -99,7 +99,7 @@ DECLARE
 BEGIN
     WHILE v_removed < p_batch LOOP
         SELECT message_id INTO v_id FROM tide.claim_checks c
-        WHERE released AND NOT EXISTS (SELECT FROM tide.dead_letters l WHERE l.message_id = c.message_id)
+        WHERE released AND NOT EXISTS (SELECT FROM tide._message(c.message_id))
         ORDER BY message_id LIMIT 1 FOR UPDATE SKIP LOCKED;
         EXIT WHEN NOT FOUND;
         DELETE FROM tide.delta_rows

@@ -10,7 +10,7 @@ BEGIN
                             WHERE a.measured_at < now() - interval '5 minutes' FOR UPDATE SKIP LOCKED));
     INSERT INTO tide.pipeline_activity (pipeline_name, relay_group, messages, lag, latency_p50_seconds, latency_p99_seconds)
     SELECT p.name, p_group, given.messages,
-           CASE WHEN p.direction = 'forward' THEN tide._head(p.outbox_id) - g.position END, given.p50, given.p99
+           CASE WHEN p.direction = 'forward' THEN tide._head(p.outbox_id) - g.position + g.parked_messages END, given.p50, given.p99
     FROM unnest(p_pipelines, p_messages, p_p50, p_p99) AS given(name, messages, p50, p99)
     JOIN tide.pipelines p ON p.name = given.name
     LEFT JOIN tide.pipeline_progress g ON g.pipeline_id = p.id AND g.relay_group = p_group;

@@ -133,6 +133,8 @@ BEGIN
       = (v_outbox, p_sink, v_config, p_batch_size, p_enabled, v_position, v_skip)
     RETURNING p.id INTO v_id;
     PERFORM tide._move_pipeline(v_id, v_position, v_skip, NULL);
+    UPDATE tide.pipeline_progress SET passed_over = tide._span(0, v_position), filters = '[]' WHERE pipeline_id = v_id;
+    PERFORM tide._unpark_after(v_id, relay_group, NULL) FROM tide.pipeline_progress WHERE pipeline_id = v_id;
 END $$;
 
 CREATE OR REPLACE FUNCTION tide.relay_set_outbox_v2(p_config jsonb) RETURNS void

@@ -28,7 +28,7 @@ BEGIN
         UNION ALL
         SELECT format('config key "%s" has a wrong value', key), format('Set it to one of: %s.', array_to_string(allowed, ', '))
         FROM (VALUES ('format', '{native,pg_tide,cloudevents,debezium}'::text[]), ('ordering', '{key,strict}'),
-                     ('on_reject', '{dead_letter,block}'), ('wait_visible', '{true,false}'),
+                     ('on_reject', '{dead_letter,block}'), ('wait_visible', '{true,false}'), ('keyless', '{ordered,parallel}'),
                      ('converter', '{string,json,json_with_schema,bytes}'), ('key_converter', '{string,json,json_with_schema,bytes}')) choices(key, allowed)
         -- A dollar sign may begin a reference, which only the relay can resolve.
         WHERE p_direction = 'forward' AND lower(trim(p_config ->> key)) <> ALL (allowed) AND strpos(p_config ->> key, '$') = 0

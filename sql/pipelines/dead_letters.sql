@@ -1,4 +1,10 @@
--- Messages that a pipeline could not deliver or store, in both directions.
+-- Messages that a pipeline could not deliver or store, or that a consumer group's workers gave up on.
+
+-- Dead letters outlive their reader, so its name is checked only when it has none.
+CREATE OR REPLACE FUNCTION tide._check_dead_letter_reader(p_name text) RETURNS void
+LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
+    SELECT tide._pipeline(p_name) WHERE p_name IS NOT NULL AND NOT EXISTS (SELECT FROM tide.groups WHERE name = p_name)
+$$;
 
 CREATE OR REPLACE FUNCTION tide._open_dead_letter(p_id bigint) RETURNS tide.dead_letters
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
@@ -27,30 +33,35 @@ BEGIN
     FROM tide.dead_letters d
     WHERE d.resolved_at IS NULL AND d.pipeline_name = coalesce(p_pipeline, d.pipeline_name)
     ORDER BY d.id;
-    IF NOT FOUND AND p_pipeline IS NOT NULL THEN
-        PERFORM tide._pipeline(p_pipeline);
+    IF NOT FOUND THEN
+        PERFORM tide._check_dead_letter_reader(p_pipeline);
     END IF;
 END $$;
 
--- Asks the pipeline to deliver it again. Success resolves it; another refusal updates its reason.
+-- Asks the pipeline to deliver it again, or offers it to the group's workers. Success resolves it; another refusal updates its reason.
 CREATE OR REPLACE FUNCTION tide.relay_dlq_retry(p_id bigint) RETURNS void
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     v tide.dead_letters := tide._open_dead_letter(p_id);
-    v_pipeline tide.pipelines := tide._pipeline(v.pipeline_name);
 BEGIN
     PERFORM tide._refuse_public(tide._caller());
-    IF v.body IS NULL THEN
+    IF v.direction = 'group' THEN
+        IF NOT tide._retry_in_group(v) THEN
+            RAISE object_not_in_prerequisite_state USING
+                MESSAGE = format('dead letter %s cannot be retried: no consumer group "%s" reads its outbox', p_id, v.pipeline_name),
+                HINT = 'Make the group again, or take the body from tide.relay_dlq_list() and resolve the dead letter.';
+        END IF;
+    ELSIF v.body IS NULL THEN
         RAISE object_not_in_prerequisite_state USING
             MESSAGE = format('dead letter %s cannot be retried: message %s was deleted from its outbox', p_id, v.message_id),
             HINT = format('Publish the event again, then: SELECT tide.relay_dlq_resolve(%s);', p_id);
-    ELSIF v_pipeline.outbox_id IS DISTINCT FROM v.outbox_id THEN
+    ELSIF (tide._pipeline(v.pipeline_name)).outbox_id IS DISTINCT FROM v.outbox_id THEN
         RAISE object_not_in_prerequisite_state USING
             MESSAGE = format('dead letter %s cannot be retried: pipeline "%s" now reads something else', p_id, v.pipeline_name),
             HINT = 'Point the pipeline back, or take the body from tide.relay_dlq_list() and resolve the dead letter.';
     END IF;
     UPDATE tide.dead_letters SET retry_requested_at = clock_timestamp() WHERE id = p_id;
-    PERFORM tide._notify_config(v.direction, 'RETRY', v.pipeline_name);
+    PERFORM tide._notify_config(v.direction, 'RETRY', v.pipeline_name) WHERE v.direction <> 'group';
 END $$;
 
 -- Returns how many it asked for, passing over those that relay_dlq_retry would refuse.
@@ -58,30 +69,37 @@ CREATE OR REPLACE FUNCTION tide.relay_dlq_retry_all(p_pipeline text DEFAULT NULL
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     v_asked bigint;
+    v_in_groups bigint;
 BEGIN
     PERFORM tide._refuse_public(tide._caller());
-    IF p_pipeline IS NOT NULL THEN
-        PERFORM tide._pipeline(p_pipeline);
-    END IF;
+    PERFORM tide._check_dead_letter_reader(p_pipeline);
     WITH asked AS (
         UPDATE tide.dead_letters d SET retry_requested_at = clock_timestamp()
         FROM tide.pipelines p
-        WHERE p.name = d.pipeline_name AND p.name = coalesce(p_pipeline, p.name)
+        WHERE d.direction <> 'group' AND p.name = d.pipeline_name AND p.name = coalesce(p_pipeline, p.name)
           AND p.outbox_id IS NOT DISTINCT FROM d.outbox_id AND d.resolved_at IS NULL AND d.body IS NOT NULL
         RETURNING d.direction, d.pipeline_name
     )
     SELECT coalesce(sum(letters), 0) INTO v_asked
     FROM (SELECT count(*) AS letters, tide._notify_config(direction, 'RETRY', pipeline_name)
           FROM asked GROUP BY direction, pipeline_name) notified;
-    RETURN v_asked;
+    UPDATE tide.dead_letters d SET retry_requested_at = clock_timestamp()
+    WHERE CASE WHEN d.direction = 'group' AND d.resolved_at IS NULL AND d.pipeline_name = coalesce(p_pipeline, d.pipeline_name)
+               THEN tide._retry_in_group(d) END;
+    GET DIAGNOSTICS v_in_groups = ROW_COUNT;
+    RETURN v_asked + v_in_groups;
 END $$;
 
 CREATE OR REPLACE FUNCTION tide.relay_dlq_resolve(p_id bigint) RETURNS void
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    v tide.dead_letters;
 BEGIN
     PERFORM tide._refuse_public(tide._caller());
-    PERFORM tide._open_dead_letter(p_id);
-    UPDATE tide.dead_letters SET resolved_at = now(), retry_requested_at = NULL WHERE id = p_id;
+    v := tide._open_dead_letter(p_id);
+    UPDATE tide.dead_letters SET resolved_at = now(), retry_requested_at = NULL, was_delivered = false WHERE id = p_id;
+    DELETE FROM tide.rejected r USING tide.groups g
+    WHERE v.direction = 'group' AND g.name = v.pipeline_name AND r.group_id = g.id AND r.message_id = v.message_id;
 END $$;
 
 -- Removes only resolved dead letters: an unresolved one may be the last copy of its message.

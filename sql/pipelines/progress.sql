@@ -15,6 +15,14 @@ BEGIN
     RETURN v_class;
 END $$;
 
+-- Notes a config's "event_types" as those of the positions after p_position, if they are new.
+CREATE OR REPLACE FUNCTION tide._with_filter(p_filters jsonb, p_position bigint, p_config jsonb) RETURNS jsonb
+LANGUAGE sql IMMUTABLE SET search_path = pg_catalog, pg_temp AS $$
+    SELECT CASE WHEN p_filters -> -1 -> 'event_types' = globs THEN p_filters
+                ELSE p_filters || jsonb_build_object('after', CASE p_filters WHEN '[]' THEN 0 ELSE p_position END, 'event_types', globs) END
+    FROM coalesce(p_config -> 'event_types', 'null') globs
+$$;
+
 -- Fences the previous owner and returns where to start; no row if the pipeline has changed since the
 -- relay read it. Like _checkpoint, it runs on the connection that holds the pipeline's lock.
 CREATE OR REPLACE FUNCTION tide._begin_pipeline(p_pipeline integer, p_revision bigint, p_group text)
@@ -27,7 +35,8 @@ BEGIN
         RETURN;
     END IF;
     RETURN QUERY
-    UPDATE tide.pipeline_progress SET epoch = nextval('tide.pipeline_epochs')
+    UPDATE tide.pipeline_progress
+    SET epoch = nextval('tide.pipeline_epochs'), filters = tide._with_filter(filters, position, v.config)
     WHERE pipeline_id = p_pipeline AND relay_group = p_group RETURNING *;
     IF FOUND THEN
         RETURN;
@@ -35,9 +44,9 @@ BEGIN
 
     PERFORM FROM tide.outboxes WHERE id = v.outbox_id FOR SHARE;
     RETURN QUERY
-    INSERT INTO tide.pipeline_progress (pipeline_id, relay_group, epoch, position, skip)
-    VALUES (p_pipeline, p_group, nextval('tide.pipeline_epochs'),
-            greatest(v.start_position, tide._floor(v.outbox_id)), v.start_skip)
+    INSERT INTO tide.pipeline_progress (pipeline_id, relay_group, epoch, position, skip, passed_over, filters)
+    SELECT p_pipeline, p_group, nextval('tide.pipeline_epochs'), start, v.start_skip, tide._span(0, start), tide._with_filter('[]', 0, v.config)
+    FROM greatest(v.start_position, tide._floor(v.outbox_id)) start
     RETURNING *;
 END $$;
 
@@ -56,14 +65,14 @@ BEGIN
 END $$;
 
 -- Stores a pipeline's health for status. Returns false if a forward pipeline has not begun yet.
-CREATE OR REPLACE FUNCTION tide._report(p_pipeline integer, p_group text, p_owner text, p_state text, p_error bytea)
+CREATE OR REPLACE FUNCTION tide._report(p_pipeline integer, p_group text, p_owner text, p_state text, p_error bytea, p_limit text DEFAULT NULL)
 RETURNS boolean LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     INSERT INTO tide.pipeline_progress (pipeline_id, relay_group, epoch, position, skip)
     SELECT id, p_group, 0, 0, '{}' FROM tide.pipelines WHERE id = p_pipeline AND direction = 'reverse' FOR KEY SHARE
     ON CONFLICT DO NOTHING;
     UPDATE tide.pipeline_progress
-    SET owner = p_owner, state = p_state, last_error = coalesce(tide._text(p_error), last_error),
+    SET owner = p_owner, state = p_state, limited_by = p_limit, last_error = coalesce(tide._text(p_error), last_error),
         last_error_at = CASE WHEN p_error IS NULL THEN last_error_at ELSE now() END
     WHERE pipeline_id = p_pipeline AND relay_group = p_group;
     RETURN FOUND;
@@ -83,10 +92,14 @@ BEGIN
 
     UPDATE tide.pipeline_progress
     SET epoch = nextval('tide.pipeline_epochs'), position = p_position, skip = p_skip,
+        passed_over = tide._span(0, p_position) - (tide._span(0, position) - passed_over),
+        filters = (SELECT coalesce(jsonb_agg(filter), '[]') FROM jsonb_array_elements(filters) filter WHERE (filter ->> 'after')::bigint <= p_position),
         replay = CASE WHEN p_position < tide._head(v_outbox) THEN nextval('tide.pipeline_epochs') ELSE replay END,
         (message_id, lsn) = (SELECT coalesce(min(listed.id), 0), min(listed.lsn)
                              FROM tide._listed(v_outbox, p_position - 1, p_position) listed)
     WHERE pipeline_id = p_pipeline AND relay_group = coalesce(p_group, relay_group);
+    PERFORM tide._unpark_after(p_pipeline, relay_group, p_position) FROM tide.pipeline_progress
+    WHERE pipeline_id = p_pipeline AND relay_group = coalesce(p_group, relay_group) AND parked_keys > 0;
 END $$;
 
 -- p_offset is the id of the last message to count as delivered, and 0 the start. p_time delivers
@@ -159,6 +172,10 @@ BEGIN
         RAISE dependent_objects_still_exist USING
             MESSAGE = format('relay group "%s" has unresolved dead letters, which no other group can retry', p_relay_group),
             HINT = 'Retry them while one of its relays runs, or resolve them; tide.relay_dlq_list() shows them.';
+    ELSIF EXISTS (SELECT FROM tide.pipeline_progress WHERE relay_group = p_relay_group AND parked_keys > 0) THEN
+        RAISE dependent_objects_still_exist USING
+            MESSAGE = format('relay group "%s" has parked messages, which no other group will deliver', p_relay_group),
+            HINT = 'Run one of its relays until tide.relay_parked is empty, or move it back before them with tide.relay_seek.';
     END IF;
     -- A pipeline that no other group has run stays where it is, rather than going back to its start.
     UPDATE tide.pipelines p SET start_position = g.position, start_skip = g.skip

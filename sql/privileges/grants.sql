@@ -51,12 +51,13 @@ RETURN '{_require_read_committed, _raise_unknown, _require_rows,
 CREATE OR REPLACE FUNCTION tide._privileges() RETURNS TABLE (kind text, privilege text)
 LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
     WITH views AS (SELECT to_regclass('tide.' || name) AS view FROM tide._ours('view') name)
-    SELECT k.kind, 'EXECUTE ON FUNCTION ' || p.oid::regprocedure
+    SELECT k.kind, 'EXECUTE ON ROUTINE ' || p.oid::regprocedure
     FROM pg_proc p, unnest('{publish,consume,admin}'::text[]) AS k(kind)
     WHERE p.pronamespace = 'tide'::regnamespace AND p.proname IN (SELECT tide._ours('function')) AND CASE k.kind
-        WHEN 'publish' THEN p.proname IN ('outbox_publish', 'outbox_publish_batch', 'outbox_publish_bytes', 'outbox_publish_as_definer')
+        WHEN 'publish' THEN p.proname IN ('outbox_publish', 'outbox_publish_batch', 'outbox_publish_bytes', 'outbox_publish_as_definer',
+                                          'outbox_schedule', 'outbox_cancel', 'wait_delivered')
         WHEN 'consume' THEN p.proname IN ('poll_outbox', 'poll_outbox_bytes', 'commit_offset', 'extend_lease', 'consumer_heartbeat',
-                                          'consumer_lag', '_outboxes_to_consume')
+                                          'consumer_lag', '_outboxes_to_consume', 'reject_message', 'wait_delivered')
         ELSE NOT starts_with(p.proname, '_') OR p.provolatile = 'i' OR p.proname = ANY (tide._admin_helpers())
              OR p.oid IN (SELECT d.refobjid FROM views
                           JOIN pg_rewrite r ON r.ev_class = view

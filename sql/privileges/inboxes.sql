@@ -19,8 +19,8 @@ BEGIN
              tide.inbox_is_my_partition, tide.inbox_ordering_gaps, tide.inbox_health, tide.inbox_status,
              tide._inbox, tide._all_inboxes, tide._open_inbox, tide._open_inbox_with_retries, tide._inbox_rows,
              tide._inbox_table, tide._inbox_is_trusted, tide._check_inbox_is_trusted, tide._inbox_column_type,
-             tide._inbox_heads, tide._claim_in_order, tide._mark_inbox, tide._inbox_status, tide._inbox_insert,
-             tide._expire_inbox, tide._check_range
+             tide._inbox_heads, tide._claim_in_order, tide._claim_ids, tide._mark_inbox, tide._inbox_status, tide._inbox_insert,
+             tide._expire_inbox, tide._check_range, tide._check_delay, tide._delay_after, tide._inbox_walk, tide._check_inbox_can_wait
          %s %s', CASE WHEN p_granted THEN 'GRANT' ELSE 'REVOKE' END, CASE WHEN p_granted THEN 'TO' ELSE 'FROM' END, p_role);
 END $$;
 
@@ -29,7 +29,8 @@ CREATE OR REPLACE FUNCTION tide._share_inbox(p_inbox tide.inboxes, p_role regrol
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     v_admin boolean := p_role IN (SELECT tide._admins());
-    v_marks text := 'UPDATE (processed_at, retry_count, last_error)';
+    -- During an upgrade the view may still be the previous release's.
+    v_marks text := format('UPDATE (processed_at, retry_count, last_error%s)', CASE WHEN jsonb_exists(p_inbox.columns, 'retry_at') THEN ', retry_at' END);
 BEGIN
     IF NOT (p_worker OR v_admin) THEN
         RETURN;
@@ -44,8 +45,8 @@ BEGIN
                        CASE WHEN p_inbox.aggregate_column IS NOT NULL THEN tide._inbox_object(p_inbox, 'next_%s') END), p_role);
     END IF;
     IF NOT p_inbox.tracked THEN
-        EXECUTE format('GRANT SELECT, INSERT, UPDATE (processed_at, retry_count, %I) ON %s TO %s',
-                       p_inbox.columns ->> 'last_error', tide._inbox_table(p_inbox), p_role);
+        EXECUTE format('GRANT SELECT, INSERT, UPDATE (processed_at, retry_count, %s) ON %s TO %s',
+                       concat_ws(', ', quote_ident(p_inbox.columns ->> 'last_error'), quote_ident(p_inbox.columns ->> 'retry_at')), tide._inbox_table(p_inbox), p_role);
     END IF;
 END $$;
 

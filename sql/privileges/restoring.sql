@@ -10,7 +10,8 @@ LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
       AND CASE relkind WHEN 'S' THEN regexp_replace(relname, '_id_seq$', '') ELSE relname END
           IN (SELECT tide._ours('table') UNION ALL SELECT tide._ours('view'))
     UNION ALL
-    SELECT 'function ' || oid, 'FUNCTION ' || oid::regprocedure, proowner, coalesce(proacl, acldefault('f', proowner)) FROM pg_proc
+    SELECT 'function ' || oid, CASE prokind WHEN 'p' THEN 'PROCEDURE ' ELSE 'FUNCTION ' END || oid::regprocedure,
+           proowner, coalesce(proacl, acldefault('f', proowner)) FROM pg_proc
     WHERE pronamespace = 'tide'::regnamespace AND (proname IN (SELECT tide._ours('function')) OR proname ~ '^_publish_row_[0-9]+$')
     UNION ALL
     SELECT 'type ' || oid, 'TYPE ' || oid::regtype, typowner, coalesce(typacl, acldefault('T', typowner)) FROM pg_type
@@ -33,7 +34,7 @@ END $$;
 CREATE OR REPLACE FUNCTION tide._forbidden_grants() RETURNS TABLE (object text, owner oid, acl aclitem[], grantee oid)
 LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
     SELECT DISTINCT ON (o.object, a.grantee) o.object, o.owner, o.acl, a.grantee FROM tide._our_objects() o, aclexplode(o.acl) a
-    WHERE a.grantee <> o.owner AND (o.object = 'TABLE tide.signing_key' OR (a.grantee = 0 AND o.object ~ '^(FUNCTION|TYPE)'))
+    WHERE a.grantee <> o.owner AND (o.object = 'TABLE tide.signing_key' OR (a.grantee = 0 AND o.object ~ '^(FUNCTION|PROCEDURE|TYPE)'))
 $$;
 
 -- Those to whom ALTER DEFAULT PRIVILEGES gives something on what the owner makes.

@@ -148,18 +148,15 @@ LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     v record;
 BEGIN
-    FOR v IN SELECT c.*, t.typcategory FROM tide._columns(p_table) c JOIN pg_type t ON t.oid = c.base
-             WHERE c.name IN (SELECT tide._published_columns(p_settings)) LOOP
+    FOR v IN SELECT c.* FROM tide._columns(p_table) c WHERE c.name IN (SELECT tide._published_columns(p_settings)) LOOP
         IF v.generated = 'v' THEN
             RAISE feature_not_supported USING
                 MESSAGE = format('column "%s" of table %s is virtual, so a trigger cannot read it', v.name, p_table),
                 HINT = 'Make it a STORED generated column, or name another.';
-        ELSIF v.name = p_settings ->> 'payload' AND p_settings ->> 'content' <> 'value'
-              AND v.base::text NOT IN ('json', 'jsonb', 'bytea', 'xml') AND v.typcategory NOT IN ('S', 'E') THEN
+        ELSIF v.name = p_settings ->> 'payload' AND p_settings ->> 'content' <> 'value' AND v.base = 'oid'::regtype THEN
             RAISE datatype_mismatch USING
-                MESSAGE = format('column "%s" of table %s is of type %s, which cannot be a payload', v.name, p_table, v.base),
-                HINT = CASE v.base WHEN 'oid'::regtype THEN 'It only points to a large object. Keep the content itself in a text or bytea column.'
-                       ELSE 'Pass p_payload_column => a column of json, jsonb, text, bytea or xml, which may be a generated one.' END;
+                MESSAGE = format('column "%s" of table %s is an oid, which cannot be a payload', v.name, p_table),
+                HINT = 'It only points to a large object. Keep the content itself in a text or bytea column.';
         END IF;
     END LOOP;
 END $$;

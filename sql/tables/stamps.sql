@@ -126,11 +126,16 @@ BEGIN
     RETURN (SELECT stamped_position FROM tide.feeds WHERE outbox_id = p_outbox AND kind = 'rows');
 END $$;
 
--- The messages that a pipeline has passed without delivering them. It has no SET clause so that it is inlined.
-CREATE OR REPLACE FUNCTION tide._set_aside_messages(p_outbox integer) RETURNS TABLE (message_id bigint)
-LANGUAGE sql STABLE AS $$
-    SELECT d.message_id FROM tide.dead_letters d WHERE d.outbox_id = p_outbox AND d.resolved_at IS NULL
-$$;
+-- Whether a reader has passed a message without delivering it: it is a dead letter, parked, or given back.
+CREATE OR REPLACE FUNCTION tide._is_set_aside(p_outbox integer, p_id bigint) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN EXISTS (SELECT FROM tide.dead_letters WHERE message_id = p_id AND resolved_at IS NULL)
+        OR EXISTS (SELECT FROM tide.pipelines p JOIN tide.pipeline_progress g ON g.pipeline_id = p.id AND g.parked_keys > 0,
+                   LATERAL (SELECT FROM tide.parked WHERE pipeline_id = p.id AND relay_group = g.relay_group AND message_id = p_id LIMIT 1) m
+                   WHERE p.outbox_id = p_outbox)
+        OR EXISTS (SELECT FROM tide.groups g, LATERAL (SELECT FROM tide.rejected WHERE group_id = g.id AND message_id = p_id LIMIT 1) r
+                   WHERE g.outbox_id = p_outbox);
+END $$;
 
 -- One step for one table: at most p_batch positions that every reader has newly passed, and as many of the rows
 -- that were set aside, which take turns. Returns how many positions it took.
@@ -151,7 +156,7 @@ BEGIN
         SELECT min(e.position) - 1 FROM tide._listed(v_outbox, v_after, v_through) e
         WHERE e.batch > (SELECT foreign_batch FROM tide.sequencer) AND NOT pg_visible_in_snapshot(e.xid::text::xid8, pg_current_snapshot())));
     WITH passed AS MATERIALIZED (
-        SELECT e.id, m.row_id, EXISTS (SELECT FROM tide._set_aside_messages(v_outbox) a WHERE a.message_id = e.id) AS is_set_aside
+        SELECT e.id, m.row_id, tide._is_set_aside(v_outbox, e.id) AS is_set_aside
         FROM tide._listed(v_outbox, v_after, v_through) e, LATERAL (
             SELECT headers ->> 'event_id' AS row_id FROM tide.messages
             WHERE outbox_id = v_outbox AND id = e.id AND headers ->> 'event_source' = p_outbox LIMIT 1) m
@@ -160,7 +165,7 @@ BEGIN
         INSERT INTO tide.unstamped_rows SELECT v_outbox, id, row_id FROM passed WHERE is_set_aside ON CONFLICT DO NOTHING
     ), released AS (
         DELETE FROM tide.unstamped_rows u WHERE u.outbox_id = v_outbox AND u.message_id = ANY (v_waiting)
-          AND NOT EXISTS (SELECT FROM tide._set_aside_messages(v_outbox) a WHERE a.message_id = u.message_id)
+          AND NOT tide._is_set_aside(v_outbox, u.message_id)
         RETURNING row_id
     )
     SELECT ARRAY(SELECT row_id FROM passed WHERE NOT is_set_aside UNION ALL TABLE released) INTO v_ids;

@@ -1,6 +1,7 @@
 //! The systems that messages go to and come from: a folder each, and the registry of them.
 
 pub mod aliases;
+mod archive;
 pub mod inbox;
 #[cfg(feature = "kafka")]
 pub mod kafka;
@@ -27,6 +28,7 @@ pub mod webhook;
 
 use std::net::IpAddr;
 
+pub use archive::{Address, Archive, BlindSpot, Found};
 pub use losses::Losses;
 pub use risk::Risk;
 pub use secrets::{Redactor, Secrets};

@@ -8,7 +8,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use futures_util::future::BoxFuture;
 
-use super::Risk;
+use super::{Archive, Risk};
 use crate::{
     error::{Error, Result},
     message::Message,
@@ -31,6 +31,11 @@ pub trait Destination: Send + Sync {
     /// The settings that can lose or reorder what we send, as far as we may see them. Changes nothing.
     async fn risks(&self) -> Result<Vec<Risk>> {
         Ok(Vec::new())
+    }
+
+    /// What it has stored, for `verify`. `None` where that cannot be read without taking it away.
+    async fn archive(&self) -> Result<Option<Box<dyn Archive>>> {
+        Ok(None)
     }
 
     /// Why the current sink does not answer, if it knows and is waiting for that to pass.
@@ -62,6 +67,8 @@ pub struct Flow {
     pub max_batches_in_flight: usize,
     /// After this long without an answer the sink is dropped and its messages are sent again.
     pub deadline: Duration,
+    /// False where readers get messages in any order, however they were sent.
+    pub receiver_keeps_order: bool,
 }
 
 impl Flow {
@@ -71,6 +78,7 @@ impl Flow {
             max_batch: usize::MAX,
             max_batches_in_flight: 64,
             deadline: Duration::from_secs(30),
+            receiver_keeps_order: true,
         }
     }
 }

@@ -28,7 +28,7 @@ enum Command {
     /// List unresolved dead letters, oldest first (the default)
     #[command(after_help = examples!("pg-tide dlq list --pipeline orders-nats"))]
     List {
-        /// Only this pipeline's
+        /// Only those of this pipeline or consumer group
         #[arg(long, value_name = "NAME")]
         pipeline: Option<String>,
         /// At most this many
@@ -41,7 +41,7 @@ enum Command {
         /// The id that `dlq list` shows
         id: i64,
     },
-    /// Have the relay deliver them again, and say how that went
+    /// Have the relay deliver them again, or a group's workers poll them, and say how that went
     #[command(after_help = examples!(
         "pg-tide dlq retry 7 8",
         "pg-tide dlq retry --all --pipeline orders-nats",
@@ -71,7 +71,7 @@ struct Choice {
     /// Every unresolved dead letter
     #[arg(long)]
     all: bool,
-    /// With --all, only this pipeline's
+    /// With --all, only those of this pipeline or consumer group
     #[arg(long, value_name = "NAME")]
     pipeline: Option<String>,
 }
@@ -140,7 +140,7 @@ async fn retry(
     if retried.pending > 0 {
         let pending = retried.pending;
         lines.push(format!(
-            "Still queued: {pending}. `pg-tide status` shows what the pipeline waits for."
+            "Still queued: {pending}. `pg-tide status` shows what their reader waits for."
         ));
     }
     if retried.skipped > 0 {

@@ -13,13 +13,16 @@ mod maintenance;
 mod manual;
 mod offsets;
 mod output;
+mod parked;
 mod replay;
 mod slot;
 mod status;
 mod stream;
 mod tail;
+mod trace;
 mod uninstall;
 mod validate;
+mod verify;
 
 use std::process::ExitCode;
 
@@ -74,8 +77,14 @@ enum Command {
     Maintenance(maintenance::Args),
     /// Follow an outbox's messages, with no slot and no offset
     Tail(tail::Args),
+    /// Say where one event is, for each of its readers
+    Trace(trace::Args),
+    /// Read a pipeline's destination back, and find what is missing
+    Verify(verify::Args),
     /// Send retained messages through a pipeline's sink again
     Replay(replay::Args),
+    /// List, retry or give up the keys that wait for a failing message
+    Parked(parked::Args),
     /// List, show, retry or resolve dead letters
     Dlq(dlq::Args),
     /// Show or move how far each pipeline and consumer group has come
@@ -144,6 +153,9 @@ async fn run(global: &Global, command: Command) -> Result<()> {
         Command::Config(args) => validate::run(global, args).await,
         Command::Maintenance(args) => maintenance::run(global, args).await,
         Command::Tail(args) => tail::run(global, args).await,
+        Command::Trace(args) => trace::run(global, args).await,
+        Command::Verify(args) => verify::run(global, args).await,
+        Command::Parked(args) => parked::run(global, args).await,
         Command::Replay(args) => replay::run(global, args).await,
         Command::Dlq(args) => dlq::run(global, args).await,
         Command::Offsets(args) => offsets::run(global, args).await,

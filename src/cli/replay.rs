@@ -19,6 +19,7 @@ use crate::{
         replay::{Outcome, Replay, Selection},
         words::count,
     },
+    pipeline::Context,
 };
 
 const BAR_STEPS: f64 = 1000.0;
@@ -79,21 +80,9 @@ pub async fn run(global: &Global, args: Args) -> Result<()> {
     }
     args.consent.ask(&plan(&replay))?;
 
-    let style = ProgressStyle::with_template("{bar:40} {percent}%, {eta} left  {wide_msg}");
-    let bar = ProgressBar::new(BAR_STEPS as u64);
-    bar.set_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
-    let show = |done: f64, error: Option<&str>| {
-        bar.set_position((done * BAR_STEPS) as u64);
-        bar.set_message(error.unwrap_or_default().to_owned());
-    };
-    let outcome = replay.run(&context, &stop_signal()?, show).await;
-    bar.finish_and_clear();
-    let outcome = outcome?;
-
+    let outcome = send(&replay, &context).await?;
     result["outcome"] = json!(outcome);
-    let mut lines = vec![format!("Sent {}.", count(outcome.sent as i64, "message"))];
-    let refusals = outcome.refusals.iter();
-    lines.extend(refusals.map(|no| format!("Message {} was refused: {}", no.id, no.reason)));
+    let lines = describe(&outcome);
     match (replay.spec.backend.as_str(), global.output) {
         // The messages themselves have gone to standard output.
         ("stdout", Style::Json) => output::note(&result.to_string()),
@@ -110,6 +99,27 @@ pub async fn run(global: &Global, args: Args) -> Result<()> {
             "remove the cause and replay those ids; they are still in the outbox",
         )),
     }
+}
+
+/// With a progress bar.
+pub async fn send(replay: &Replay, context: &Context) -> Result<Outcome> {
+    let style = ProgressStyle::with_template("{bar:40} {percent}%, {eta} left  {wide_msg}");
+    let bar = ProgressBar::new(BAR_STEPS as u64);
+    bar.set_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
+    let show = |done: f64, error: Option<&str>| {
+        bar.set_position((done * BAR_STEPS) as u64);
+        bar.set_message(error.unwrap_or_default().to_owned());
+    };
+    let outcome = replay.run(context, &stop_signal()?, show).await;
+    bar.finish_and_clear();
+    outcome
+}
+
+pub fn describe(outcome: &Outcome) -> Vec<String> {
+    let mut lines = vec![format!("Sent {}.", count(outcome.sent as i64, "message"))];
+    let refusals = outcome.refusals.iter();
+    lines.extend(refusals.map(|no| format!("Message {} was refused: {}", no.id, no.reason)));
+    lines
 }
 
 fn plan(replay: &Replay) -> Vec<String> {

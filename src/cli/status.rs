@@ -122,6 +122,9 @@ fn text(status: &Status) -> String {
             status.pipelines.iter().map(pipeline_row),
         ),
     });
+    if !status.parked_keys.is_empty() {
+        parts.push(super::parked::table(&status.parked_keys));
+    }
     if !status.consumer_groups.is_empty() {
         let rows = status.consumer_groups.iter().map(group_row);
         parts.push(table("CONSUMER GROUP,OUTBOX,CONSUMERS,LAG,OLDEST", rows));

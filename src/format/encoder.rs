@@ -61,6 +61,12 @@ impl Encoder {
         [&self.id_prefix, &self.outbox, ":", id].concat()
     }
 
+    /// Whether a deduplication id is one of this pipeline's.
+    pub fn has_made(&self, deduplication_id: &str) -> bool {
+        let pipeline = deduplication_id.split(['~', '@', ':']).next();
+        pipeline == Some(&Cow::from(utf8_percent_encode(&self.pipeline, NAME)))
+    }
+
     /// For a sink that has no subject of its own. Others call `Event::record`.
     pub fn record<'a>(&'a self, message: &'a Message, binding: Binding) -> Record<'a> {
         self.event(message).record(binding, &self.outbox)

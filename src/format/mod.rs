@@ -5,6 +5,7 @@ mod cloudevents;
 pub mod decode;
 mod encoder;
 pub mod exact;
+mod identity;
 mod incoming;
 mod json;
 mod line;

@@ -4,6 +4,7 @@ mod audit;
 pub mod from_table;
 pub mod from_wal;
 pub mod live;
+mod positions;
 pub mod reader;
 pub mod sequencer;
 pub mod slot;
@@ -12,5 +13,6 @@ mod store;
 mod table;
 
 pub use audit::audit;
+pub use positions::Positions;
 pub use store::{Source, Store};
 pub use table::Table;

@@ -51,6 +51,8 @@ pub struct Report {
     pub state: State,
     /// What is wrong now, with its fix and without secrets.
     pub error: Option<String>,
+    /// The order that holds it back: `keyless`, `key` or `strict`.
+    pub limit: Option<&'static str>,
 }
 
 /// One pipeline's voice. It logs changes, so a long outage is one line and not thousands.
@@ -111,6 +113,7 @@ impl Health {
                 Fault::Config => State::Misconfigured,
             },
             error: Some(self.describe(error)),
+            limit: None,
         };
         if std::mem::replace(&mut *self.0.report.lock(), failing.clone()) == failing {
             return;
@@ -122,10 +125,14 @@ impl Health {
         }
     }
 
+    pub fn set_limit(&self, limit: Option<&'static str>) {
+        self.0.report.lock().limit = limit;
+    }
+
     pub fn finished(&self) {
         *self.0.report.lock() = Report {
             state: State::Finished,
-            error: None,
+            ..Report::default()
         };
     }
 }

@@ -46,6 +46,9 @@ const GAUGES: &[(&str, &str)] = &[
     ("pg_tide_relay_consumer_lag", "Committed messages that the pipeline has not finished"),
     ("pg_tide_relay_consumer_lag_seconds", "The age of the oldest of those"),
     ("pg_tide_relay_dlq_depth", "Unresolved dead letters"),
+    ("pg_tide_relay_parked_keys", "Keys that wait for a failing message"),
+    ("pg_tide_relay_parked_messages", "The messages of those keys"),
+    ("pg_tide_relay_schedule_overdue_seconds", "How long the oldest scheduled message has been due"),
     ("pg_tide_relay_inbox_pending", "Rows of an inbox that wait for a worker"),
     ("pg_tide_relay_inbox_pending_seconds", "The age of the oldest of those"),
     ("pg_tide_relay_inbox_dead_letters", "Rows of an inbox that its workers have given up on"),
@@ -176,6 +179,7 @@ impl Exporter {
             (include_str!("gauges.sql"), &group),
             (include_str!("sequencer_gauges.sql"), &[]),
             (include_str!("lag_gauges.sql"), &group),
+            (include_str!("schedule_gauges.sql"), &[]),
         ] {
             rows.extend(self.read(sql, params).await);
         }

@@ -52,9 +52,8 @@ pub async fn list(
     Ok(letters)
 }
 
-/// Dead letters outlive their pipeline, so its name is checked only when it has none.
 async fn check_pipeline(connection: &Connection, pipeline: Option<&str>) -> Result<()> {
-    let sql = "SELECT tide._pipeline($1) WHERE $1 IS NOT NULL";
+    let sql = "SELECT tide._check_dead_letter_reader($1)";
     connection.execute(sql, &[&pipeline]).await.map(drop)
 }
 

@@ -8,13 +8,16 @@ pub mod import;
 pub mod locked;
 pub mod offsets;
 pub mod page;
+pub mod parked;
 pub mod replay;
 pub mod slot;
 pub mod status;
 pub mod sweep;
 pub mod tail;
+pub mod trace;
 pub mod uninstall;
 pub mod validate;
+pub mod verify;
 pub mod words;
 
 pub use finding::{Finding, Level};

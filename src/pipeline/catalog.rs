@@ -24,6 +24,8 @@ pub enum Direction {
         outbox_name: String,
         /// Whether the server has synchronous standbys, which is the default of `wait_visible`.
         has_standby: bool,
+        /// The default of `keyless`, which is true for a pipeline from before that key.
+        keyless_is_parallel: bool,
     },
     Reverse {
         inbox_id: i32,
@@ -46,7 +48,8 @@ impl Spec {
     pub async fn load_all(connection: &Connection) -> Result<Vec<Self>> {
         let sql = "SELECT p.id, p.name, p.revision, p.enabled, p.backend, p.config::text,
                           p.batch_size, p.outbox_id, o.name AS outbox_name, p.inbox_id,
-                          p.max_retries, p.idempotent, tide._has_synchronous_standby() AS has_standby
+                          p.max_retries, p.idempotent, p.keyless_is_parallel,
+                          tide._has_synchronous_standby() AS has_standby
                    FROM tide.pipelines p LEFT JOIN tide.outboxes o ON o.id = p.outbox_id
                    ORDER BY p.id";
         let rows = connection.rows(sql, &[]).await?;
@@ -59,6 +62,7 @@ impl Spec {
                 outbox: OutboxId(outbox),
                 outbox_name: row.try_get("outbox_name").unwrap_or_default(),
                 has_standby: row.get("has_standby"),
+                keyless_is_parallel: row.get("keyless_is_parallel"),
             },
             None => Direction::Reverse {
                 inbox_id: row.get("inbox_id"),

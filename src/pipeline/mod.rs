@@ -40,6 +40,8 @@ struct Link {
     control: Connection,
     table: Table,
     live: Live,
+    /// A message has been scheduled for very soon.
+    scheduled: Arc<Notify>,
 }
 
 /// How the relay steers one running pipeline, and hears from it.
@@ -47,7 +49,7 @@ struct Link {
 pub struct Controls {
     /// Finish what is in flight, and return.
     pub stop: CancellationToken,
-    /// Someone has asked for dead letters to be retried. Drivers also look when they start.
+    /// Someone has asked for dead letters or parked keys to be retried. Drivers also look when they start.
     pub retry: Arc<Notify>,
     pub health: Health,
 }

@@ -13,7 +13,7 @@ pub struct Migration {
     pub sql: &'static str,
 }
 
-/// A view, a trigger, or a function with its overloads.
+/// A view, a trigger, or a function or procedure with its overloads.
 pub struct Definition {
     pub kind: &'static str,
     /// Without the schema. A trigger's is its table's, a space, and its own.
@@ -146,7 +146,8 @@ fn word(text: &str) -> &str {
 mod tests {
     use super::*;
 
-    const DEFINING: [&str; 5] = [
+    const DEFINING: [&str; 6] = [
+        "CREATE OR REPLACE PROCEDURE tide.",
         "CREATE OR REPLACE FUNCTION tide.",
         "CREATE OR REPLACE AGGREGATE tide.",
         "CREATE OR REPLACE VIEW tide.",

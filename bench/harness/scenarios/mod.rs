@@ -4,6 +4,7 @@ mod backends;
 mod consumers;
 mod crowd;
 mod drain;
+mod failing_keys;
 mod fan_out;
 mod jetstream;
 mod kafka;
@@ -12,9 +13,11 @@ mod publish;
 mod repair;
 mod replay;
 mod reverse;
+mod schedule;
 mod snapshot;
 mod stream_tables;
 mod takeover;
+mod verify;
 
 use crate::{plan::Plan, server, workload::Shape};
 
@@ -36,6 +39,9 @@ pub async fn run(scenario: &str, plan: Plan) {
         "repair" => repair::run(postgres, plan).await,
         "snapshot" => snapshot::run(postgres, plan).await,
         "table" => latency::from_the_table(postgres, plan).await,
+        "failing-keys" => failing_keys::run(postgres, plan).await,
+        "schedule" => schedule::run(postgres, plan).await,
+        "verify" => verify::run(postgres, plan).await,
         "backends" => backends::run(postgres, plan).await,
         "reverse" => reverse::run(postgres, plan).await,
         "consumers" => consumers::run(postgres, plan).await,

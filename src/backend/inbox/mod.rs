@@ -1,5 +1,6 @@
 //! A sink that stores messages in an inbox, of this database or of another.
 
+mod archive;
 mod writer;
 
 use std::sync::Arc;
@@ -8,7 +9,7 @@ use async_trait::async_trait;
 use metrics::{Counter, counter};
 pub use writer::{Verdict, Writer, blames_row, may_pass};
 
-use super::{Acks, Backend, Destination, Flow, Host, Incoming, Order, Settings, Sink};
+use super::{Acks, Archive, Backend, Destination, Flow, Host, Incoming, Order, Settings, Sink};
 use crate::{
     error::Result,
     format::{
@@ -84,6 +85,14 @@ impl Destination for Inbox {
     async fn probe(&self) -> Result<()> {
         self.connect().await.map(drop)
     }
+
+    async fn archive(&self) -> Result<Option<Box<dyn Archive>>> {
+        Ok(Some(Box::new(archive::Rows {
+            connection: self.database.connect("verify").await?,
+            encoder: self.encoder.clone(),
+            inbox: self.name.clone(),
+        })))
+    }
 }
 
 struct InboxSink {
@@ -97,7 +106,7 @@ struct InboxSink {
 impl InboxSink {
     fn decode(&self, message: &Message) -> Result<Vec<decode::Row>> {
         if message.kind() == Kind::Json && self.bodies == Bodies::Json {
-            return self.decode_line(message);
+            return decode_line(&self.encoder, message);
         }
         // The payload goes around the line, which as base64 would exceed the limit on a body.
         let json = body::as_json(message);
@@ -105,27 +114,30 @@ impl InboxSink {
         let payload = (message.kind() != Kind::Tombstone)
             .then(|| decode::published_payload(message.payload(), json, self.bodies))
             .transpose()?;
-        let mut rows = self.decode_line(&Message {
-            content: Content::new(message.headers_json(), b"null"),
-            ..message.clone()
-        })?;
+        let mut rows = decode_line(
+            &self.encoder,
+            &Message {
+                content: Content::new(message.headers_json(), b"null"),
+                ..message.clone()
+            },
+        )?;
         if let [row] = &mut rows[..] {
             row.payload = payload;
         }
         Ok(rows)
     }
+}
 
-    fn decode_line(&self, message: &Message) -> Result<Vec<decode::Row>> {
-        let mut line = Vec::with_capacity(message.weight() + 256);
-        self.encoder.write_line(message, &mut line);
-        let incoming = Incoming {
-            body: line.into(),
-            source: self.encoder.outbox.clone(),
-            sender: Sender::Outbox,
-            ..Incoming::default()
-        };
-        decode::decode(&incoming, &decode::Rules::default())
-    }
+fn decode_line(encoder: &Encoder, message: &Message) -> Result<Vec<decode::Row>> {
+    let mut line = Vec::with_capacity(message.weight() + 256);
+    encoder.write_line(message, &mut line);
+    let incoming = Incoming {
+        body: line.into(),
+        source: encoder.outbox.clone(),
+        sender: Sender::Outbox,
+        ..Incoming::default()
+    };
+    decode::decode(&incoming, &decode::Rules::default())
 }
 
 #[async_trait]

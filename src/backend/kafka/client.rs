@@ -23,6 +23,7 @@ use crate::{
 };
 
 /// How to reach the brokers and log in.
+#[derive(Clone)]
 pub struct Cluster {
     pub config: ClientConfig,
     issuer: Option<Arc<Issuer>>,

@@ -1,5 +1,6 @@
 //! Kafka, through librdkafka.
 
+mod archive;
 mod bearer;
 mod client;
 mod incoming;
@@ -9,6 +10,7 @@ mod risks;
 mod sink;
 mod source;
 mod token;
+mod topics;
 
 use super::Backend;
 

@@ -16,13 +16,15 @@ use rdkafka::{
 };
 
 use super::{
+    archive,
     client::{Cluster, Detached, metadata},
     properties,
     reports::{Batch, Context, Reports},
     risks,
+    topics::Topics,
 };
 use crate::{
-    backend::{Acks, Destination, Flow, Host, Order, Risk, Settings, Sink, shared},
+    backend::{Acks, Archive, Destination, Flow, Host, Order, Risk, Settings, Sink, shared},
     error::{Error, Fault, Result},
     format::{Alphabet, Binding, Encoder, Template},
     message::{Kind, Message},
@@ -106,7 +108,7 @@ impl Config {
             .cluster
             .open(Context(reports.clone()), ThreadedProducer::client)
             .await?;
-        let asked = reports.clone();
+        let (asked, is_one_topic) = (reports.clone(), topic.is_some());
         let ask = move |client: &ThreadedProducer<_>| {
             metadata(client.client(), topic.as_deref(), || asked.trouble.error()).map(drop)
         };
@@ -116,6 +118,8 @@ impl Config {
             client,
             reports,
             keys: Keys::default(),
+            topics: (!is_one_topic).then(Topics::default),
+            held: Vec::new(),
         })
     }
 }
@@ -168,6 +172,13 @@ impl Destination for Arc<Config> {
         Ok(found)
     }
 
+    async fn archive(&self) -> Result<Option<Box<dyn Archive>>> {
+        // It says best why the brokers cannot be reached.
+        self.probe().await?;
+        let topics = archive::Topics::open(&self.cluster, &self.encoder, &self.topic);
+        Ok(Some(Box::new(topics.await?)))
+    }
+
     fn trouble(&self) -> Option<Error> {
         self.reports.lock().upgrade()?.trouble.error()
     }
@@ -209,6 +220,10 @@ struct Producer {
     client: Detached<ThreadedProducer<Context>>,
     reports: Arc<Reports>,
     keys: Keys,
+    /// `None` where there is one topic, whose failure is everybody's.
+    topics: Option<Topics>,
+    /// The errors of the topics that the current batch could not go to.
+    held: Vec<Arc<Error>>,
 }
 
 #[async_trait]
@@ -219,16 +234,19 @@ impl Sink for Producer {
         for (index, message) in messages.iter().enumerate() {
             match self.enqueue(message, &batch, index).await {
                 Ok(()) => {}
-                Err(error) if error.fault() == Fault::Message => results[index] = Err(error),
+                Err(error) if error.fault() == Fault::Message || error.may_be_the_messages() => {
+                    results[index] = Err(error);
+                }
                 Err(error) => {
                     self.reports.fail(error);
                     break;
                 }
             }
         }
-        let reports = self.reports.clone();
+        let (reports, held) = (self.reports.clone(), std::mem::take(&mut self.held));
         Box::pin(async move {
             let failure = reports.finished(&batch).await.err();
+            drop(held);
             for (index, result) in results.iter_mut().enumerate() {
                 if result.is_ok() && !batch.is_delivered(index) {
                     let unreported = || Error::outage("Kafka did not report on the message");
@@ -248,6 +266,12 @@ impl Producer {
         if topic.len() > MAX_TOPIC {
             let reason = format!("its topic is longer than Kafka's {MAX_TOPIC} characters");
             return Err(Error::rejected(reason));
+        }
+        if let Some(topics) = &mut self.topics
+            && let Some(error) = topics.check(&self.client, &topic).await?
+        {
+            self.held.push(error.clone());
+            return Err(Error::clone(&error));
         }
         let mut record = event.record(Binding::Kafka, &topic);
         if let Some(template) = &config.key {

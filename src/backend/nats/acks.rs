@@ -197,7 +197,8 @@ fn read(reply: &Message, is_alone: bool) -> Option<Reply> {
 
     if reply.status == Some(StatusCode::NO_RESPONDERS) {
         let error = Error::outage("no JetStream stream answered for the message's subject")
-            .with_fix("add the subject to a stream, and check that the stream has a leader");
+            .with_fix("add the subject to a stream, and check that the stream has a leader")
+            .perhaps_the_messages();
         return Some(match is_alone {
             true => Reply::Final(Err(error)),
             false => Reply::NotNow(error),

@@ -2,6 +2,7 @@
 
 mod acks;
 mod api;
+mod archive;
 mod connection;
 mod consumer;
 mod headers;

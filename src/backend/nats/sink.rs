@@ -7,6 +7,7 @@ use async_trait::async_trait;
 use super::{
     acks::Replies,
     api::Why,
+    archive,
     connection::{Connection, outage},
     publisher::{PERSISTENCE, Publisher},
     risks,
@@ -15,10 +16,10 @@ use super::{
 };
 use crate::{
     backend::{
-        Acks, Destination, Flow, Host, Order, Risk, Settings, Sink,
+        Acks, Archive, Destination, Flow, Host, Order, Risk, Settings, Sink,
         shared::{self, PATIENCE},
     },
-    error::Result,
+    error::{Error, Result},
     format::{Alphabet, Encoder, Template},
     message::Message,
 };
@@ -118,6 +119,19 @@ impl Destination for Arc<Config> {
         }
     }
 
+    async fn archive(&self) -> Result<Option<Box<dyn Archive>>> {
+        if !self.jetstream {
+            return Ok(None);
+        }
+        Ok(Some(Box::new(archive::Streams {
+            connection: self.server.connect().await?,
+            encoder: self.encoder.clone(),
+            subject: self.subject.clone(),
+            filter: self.filter(),
+            stream: self.streams.name.clone(),
+        })))
+    }
+
     async fn risks(&self) -> Result<Vec<Risk>> {
         if !self.jetstream {
             let danger = "core NATS acknowledges nothing, so a message can be lost";
@@ -190,15 +204,10 @@ impl Sender {
         let Some(provided) = &mut self.provided else {
             return Ok(());
         };
-        let subject = self.publisher.subject_of(message)?;
-        let filter = match subject.split_once('.') {
-            Some((first, _)) => format!("{first}.>"),
-            None => subject,
-        };
+        let filter = streams::filter_for(self.publisher.subject_of(message)?);
         if !provided.contains(&filter) {
-            self.config
-                .provide(&self.publisher.connection, &filter)
-                .await?;
+            let providing = self.config.provide(&self.publisher.connection, &filter);
+            providing.await.map_err(Error::perhaps_the_messages)?;
             provided.insert(filter);
         }
         Ok(())

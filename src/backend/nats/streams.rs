@@ -113,6 +113,14 @@ impl Streams {
     }
 }
 
+/// A filter for all subjects with the first word of this one.
+pub fn filter_for(subject: String) -> String {
+    match subject.split_once('.') {
+        Some((first, _)) => format!("{first}.>"),
+        None => subject,
+    }
+}
+
 /// The streams that store some of `filter`.
 pub async fn storing(connection: &Connection, filter: &str) -> Result<Vec<String>, Failure> {
     let names = api::call(connection, "STREAM.NAMES", &json!({"subject": filter})).await?;

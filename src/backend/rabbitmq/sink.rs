@@ -235,7 +235,8 @@ async fn confirms(
             Some(back) => {
                 let (exchange, key) = (back.exchange.as_str(), back.routing_key.as_str());
                 let reason = format!("exchange {exchange:?} has no queue for routing key {key:?}");
-                Err(Error::outage(reason).with_fix("declare a queue and bind it"))
+                let error = Error::outage(reason).with_fix("declare a queue and bind it");
+                Err(error.perhaps_the_messages())
             }
         }
     };

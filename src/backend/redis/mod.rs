@@ -1,5 +1,6 @@
 //! Redis streams, on one server, a cluster or behind Sentinel.
 
+mod archive;
 mod incoming;
 mod node;
 mod reply;

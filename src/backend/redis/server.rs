@@ -21,6 +21,7 @@ use crate::{
 /// The field of an entry that holds the body. Every other field is a header.
 pub const BODY: &str = "payload";
 
+#[derive(Clone)]
 pub struct Server {
     pub address: String,
     seeds: Vec<Address>,

@@ -7,6 +7,7 @@ use futures_util::future::join_all;
 use redis::{Pipeline, Value};
 
 use super::{
+    archive::Streams,
     node::{Address, Node, replicas},
     reply::{items, outage},
     risks,
@@ -15,7 +16,7 @@ use super::{
 };
 use crate::{
     backend::{
-        Acks, Destination, Flow, Host, Order, Risk, Settings, Sink,
+        Acks, Archive, Destination, Flow, Host, Order, Risk, Settings, Sink,
         shared::{self, PATIENCE},
     },
     error::{Error, Fault, Result},
@@ -69,6 +70,16 @@ impl Destination for Arc<Config> {
 
     async fn probe(&self) -> Result<()> {
         self.server.enter().await.map(drop)
+    }
+
+    async fn archive(&self) -> Result<Option<Box<dyn Archive>>> {
+        Ok(Some(Box::new(Streams {
+            routes: Routes::open(&self.server).await?,
+            server: self.server.clone(),
+            encoder: self.encoder.clone(),
+            stream: self.stream.clone(),
+            maxlen: self.maxlen,
+        })))
     }
 
     async fn risks(&self) -> Result<Vec<Risk>> {
@@ -221,6 +232,10 @@ impl Share {
 /// From the answers to `MULTI`, each `XADD` and `EXEC`. An entry was stored if it was given an id.
 fn verdicts(mut answers: Vec<Value>, count: usize) -> Vec<Result<()>> {
     let failure = |answer: &Value| match answer {
+        // A key of another type, or one that this user may not write.
+        Value::ServerError(error) if ["WRONGTYPE", "NOPERM"].contains(&error.code()) => {
+            Some(outage(error.clone().into()).perhaps_the_messages())
+        }
         Value::ServerError(error) => Some(outage(error.clone().into())),
         _ => None,
     };

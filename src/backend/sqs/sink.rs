@@ -69,6 +69,7 @@ impl Destination for Arc<Config> {
         Flow {
             max_batch: MAX_BATCH,
             max_batches_in_flight,
+            receiver_keeps_order: self.queue.is_fifo(),
             ..Flow::new(order)
         }
     }

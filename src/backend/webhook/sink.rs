@@ -127,10 +127,10 @@ impl Destination for Webhook {
     fn flow(&self) -> Flow {
         let is_batched = self.0.encoder.format == Format::PgTide;
         Flow {
-            order: Order::Parallel,
             max_batch: if is_batched { usize::MAX } else { 1 },
             max_batches_in_flight: self.0.concurrency,
             deadline: self.0.timeout + Duration::from_secs(5),
+            ..Flow::new(Order::Parallel)
         }
     }
 
@@ -280,8 +280,14 @@ impl Sink for WebhookSink {
         Box::pin(async move {
             let outcome = async {
                 let answer = request?.send().await.map_err(|error| {
+                    let was_sent = !error.is_connect();
                     let cause = with_causes(&error.without_url());
-                    Error::outage(format!("the webhook did not answer: {cause}"))
+                    let error = Error::outage(format!("the webhook did not answer: {cause}"));
+                    // One message can make a handler hang or crash.
+                    match was_sent {
+                        true => error.perhaps_the_messages(),
+                        false => error,
+                    }
                 })?;
                 judge(answer).await
             };

@@ -45,12 +45,13 @@ pub async fn judge(mut answer: Response) -> Result<()> {
         _ => Error::outage(said),
     };
     let asked = first_of(answer.headers(), &[header::RETRY_AFTER.as_str()]);
-    Err(
-        match asked.and_then(|text| retry_after(text, unix_time())) {
-            Some(delay) => error.with_retry_after(delay),
-            None => error,
-        },
-    )
+    let asked = asked.and_then(|text| retry_after(text, unix_time()));
+    let is_throttled = status == StatusCode::TOO_MANY_REQUESTS;
+    let error = error.perhaps_the_messages();
+    Err(match asked.or(is_throttled.then_some(Duration::ZERO)) {
+        Some(delay) => error.with_retry_after(delay),
+        None => error,
+    })
 }
 
 /// A number of seconds, or a date.

@@ -4,7 +4,7 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use axum::{
     Router,
-    extract::State,
+    extract::{RawQuery, State},
     http::{StatusCode, header},
     response::IntoResponse,
     routing::get,
@@ -12,10 +12,11 @@ use axum::{
 use serde_json::{Map, Value, json};
 use tokio::{sync::Mutex, time::Instant};
 
-use super::{endpoint::Endpoint, records, status::Status};
+use super::{endpoint::Endpoint, records, status::Status, trace::trace, transaction};
 use crate::{
     error::{Result, within},
     observe::Board,
+    pg::Pool,
     pipeline::{Context, Spec, relay::identity},
 };
 
@@ -42,13 +43,16 @@ struct Page {
 }
 
 pub fn routes(context: Context, board: Board) -> Router {
+    let searches = Arc::new(Mutex::new(context.pool.clone()));
     let page = Page {
         context,
         board,
         latest: None,
         endpoints: HashMap::new(),
     };
-    let mut routes = Router::new().route("/status.json", get(status));
+    let mut routes = Router::new()
+        .route("/status.json", get(status))
+        .route("/trace.json", get(search).with_state(searches));
     for &(path, content_type, body) in FILES {
         routes = routes.route(
             path,
@@ -84,6 +88,44 @@ async fn status(State(page): State<Arc<Mutex<Page>>>) -> impl IntoResponse {
     };
     page.latest = Some((at, code, body.clone()));
     (code, headers("application/json"), body)
+}
+
+/// One at a time and not for long, since finding an event id reads the messages.
+async fn search(
+    State(pool): State<Arc<Mutex<Pool>>>,
+    RawQuery(query): RawQuery,
+) -> impl IntoResponse {
+    let query = query.unwrap_or_default();
+    let wanted = form_urlencoded::parse(query.as_bytes()).find(|(name, _)| name == "id");
+    let wanted = wanted
+        .map(|(_, id)| id.replace('\0', ""))
+        .unwrap_or_default();
+    let found = within(DEADLINE, "the search", async {
+        let pool = pool.lock().await;
+        let connection = pool.get().await?;
+        let search = async {
+            connection
+                .batch("SET LOCAL statement_timeout = '5s'")
+                .await?;
+            trace(&connection, &wanted).await
+        };
+        transaction(&connection, false, search).await
+    });
+    let (code, body) = match found.await {
+        Ok(messages) => (StatusCode::OK, json!({"messages": messages})),
+        Err(error) => {
+            let (code, error) = match error.sqlstate() {
+                Some("P0002") => (StatusCode::NOT_FOUND, error),
+                Some("57014") => (
+                    StatusCode::SERVICE_UNAVAILABLE,
+                    error.with_fix("pg-tide trace has no time limit"),
+                ),
+                _ => (StatusCode::SERVICE_UNAVAILABLE, error),
+            };
+            (code, json!({"error": error.message(), "fix": error.fix()}))
+        }
+    };
+    (code, headers("application/json"), body.to_string())
 }
 
 impl Page {

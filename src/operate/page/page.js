@@ -5,6 +5,7 @@ const PERIOD = 2;
 const TONES = {
   running: "ok", finished: "ok", unowned: "warning",
   retrying: "failed", blocked: "failed", misconfigured: "failed",
+  delivered: "ok", parked: "warning", dead: "failed",
 };
 
 // Strings become text nodes, so no name or error is ever read as markup.
@@ -116,7 +117,8 @@ function pipelineCard(pipeline, status, seconds) {
   return element("article", "card pipeline",
     element("div", "",
       element("div", "title", element("h3", "", name), element("span", `pill ${tone}`, state),
-        pipeline.dead_letters > 0 && element("span", "pill warning", count(pipeline.dead_letters, "dead letter"))),
+        pipeline.dead_letters > 0 && element("span", "pill warning", count(pipeline.dead_letters, "dead letter")),
+        pipeline.parked_keys > 0 && element("span", "pill warning", count(pipeline.parked_keys, "parked key"))),
       element("div", "route", from, element("span", `arrow ${tone}`, "→"), to),
       element("div", "facts", facts.filter(Boolean).join(" · "))),
     ...charts(pipeline, history?.points ?? [], seconds));
@@ -135,6 +137,36 @@ function groupTable(groups) {
   return element("table", "card", row("th", ["Group", "Outbox", "Consumers", "Lag", "Oldest"]),
     ...groups.map(({ name, outbox, consumers, lag, lag_seconds: age }) =>
       row("td", [name, outbox, number(consumers), number(lag), lag ? span(age) : "–"])));
+}
+
+function parkedTable(keys) {
+  return element("table", "card", row("th", ["Pipeline", "Key", "First id", "Messages", "Attempts", "Next try", "Last error"]),
+    ...keys.map(({ pipeline, key, message_id: id, messages, attempts, retry_in_seconds: wait, last_error: error }) =>
+      row("td", [pipeline, key ?? "–", String(id), number(messages), number(attempts), wait ? `in ${span(wait)}` : "now", error])));
+}
+
+function traced({ id, event_id: eventId, outbox, created_at: createdAt, lsn, xid, position, readers }) {
+  const facts = [
+    ["Message", id], ["event id", eventId], ["outbox", outbox], ["created", createdAt],
+    ["commit", lsn], ["transaction", xid], ["position", position],
+  ];
+  const reader = ({ kind, name, relay_group: group }) =>
+    (name === null ? "–" : `${kind} ${name}${group && group !== "default" ? ` (${group})` : ""}`);
+  return [
+    element("p", "quiet", facts.filter(([, value]) => value !== null).map((fact) => fact.join(" ")).join(" · ")),
+    element("table", "card", row("th", ["Reader", "State", "Why"]),
+      ...readers.map((fate) => row("td", [reader(fate), element("span", `pill ${TONES[fate.state] ?? ""}`, fate.state), fate.reason]))),
+  ];
+}
+
+async function search(wanted) {
+  let shown = [];
+  if (wanted) {
+    const answer = await fetch(`trace.json?${new URLSearchParams({ id: wanted })}`).then((response) => response.json())
+      .catch((error) => ({ error: `the relay does not answer: ${error.message}` }));
+    shown = answer.messages?.flatMap(traced) ?? [problem({ level: "warning", message: answer.error, fix: answer.fix })];
+  }
+  document.getElementById("trace").replaceChildren(...shown);
 }
 
 function setVerdict(tone, text) {
@@ -159,6 +191,7 @@ function render(status) {
   if (!pipelines.length) {
     sections.push(element("p", "card empty quiet", "None yet. Make one with ", element("code", "", "tide.relay_set_outbox"), "."));
   }
+  if (status.parked_keys.length) sections.push(element("h2", "", "Parked keys, those due first"), parkedTable(status.parked_keys));
   if (groups.length) sections.push(element("h2", "", "Consumer groups"), groupTable(groups));
   if (status.inboxes.length) sections.push(element("h2", "", "Inboxes"), inboxTable(status.inboxes));
   document.getElementById("status").replaceChildren(...sections);
@@ -180,4 +213,14 @@ async function refresh() {
   setTimeout(refresh, PERIOD * 1000);
 }
 
+// The address keeps the search, so that it can be passed on.
+const box = document.getElementById("wanted");
+box.value = new URLSearchParams(location.search).get("id") ?? "";
+box.addEventListener("keydown", (event) => {
+  if (event.key !== "Enter") return;
+  const id = box.value.trim();
+  history.replaceState(null, "", id ? `?${new URLSearchParams({ id })}` : location.pathname);
+  search(id);
+});
+search(box.value);
 refresh();

@@ -1,6 +1,7 @@
 //! Sends retained messages again through a pipeline's own sink. Its offset does not move.
 
 use std::{
+    collections::BTreeMap,
     sync::Arc,
     time::{Duration, SystemTime},
 };
@@ -18,16 +19,16 @@ use super::{
 use crate::{
     error::{Error, Result, within},
     ledger::{
-        Table,
+        Positions, Table,
         live::{Cursor, Live},
         reader::{Page, Pages, Reader},
     },
-    message::{OutboxId, Position},
+    message::{Message, OutboxId, Position},
     observe::{Board, Health},
     pg::Connection,
     pipeline::{
         Backoff, Context, Controls, Direction, Spec,
-        forward::{Checkpoint, DeadLetter, Delivery, Parcel, Progress, Route},
+        forward::{Change, Checkpoint, DeadLetter, Delivery, Due, Parcel, Progress, Route},
     },
 };
 
@@ -43,7 +44,7 @@ pub struct Selection {
     pub until: Option<SystemTime>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Extent {
     /// Before the pipeline's `event_types` are applied.
     pub messages: i64,
@@ -80,15 +81,23 @@ pub struct Replay {
     cursor: Cursor,
 }
 
+pub(super) async fn find_pipeline(connection: &Connection, name: &str) -> Result<Spec> {
+    connection
+        .execute("SELECT tide._pipeline($1)", &[&name])
+        .await?;
+    let mut specs = Spec::load_all(connection).await?.into_iter();
+    let spec = specs.find(|spec| spec.name == name);
+    spec.ok_or_else(|| Error::outage("the pipeline has just been deleted"))
+}
+
 impl Replay {
-    /// With `deduplicate`, brokers see the ids of the first delivery, and drop what they still know.
-    pub async fn plan(
+    /// Of nothing yet. Also returns the position that the pipeline has passed.
+    async fn prepare(
         connection: &Connection,
         context: &Context,
         pipeline: &str,
-        selection: &Selection,
         deduplicate: bool,
-    ) -> Result<Self> {
+    ) -> Result<(Self, i64)> {
         let sql = "SELECT nextval('tide.pipeline_epochs'), g.replay,
                           CASE WHEN g.position IS NOT NULL THEN g.position
                                WHEN NOT EXISTS (SELECT FROM tide.pipeline_progress WHERE pipeline_id = p.id)
@@ -97,9 +106,7 @@ impl Replay {
                    LEFT JOIN tide.pipeline_progress g ON g.pipeline_id = p.id AND g.relay_group = $2";
         let group = &context.relay_group;
         let row = connection.row(sql, &[&pipeline, group]).await?;
-        let mut specs = Spec::load_all(connection).await?.into_iter();
-        let spec = specs.find(|spec| spec.name == pipeline);
-        let spec = spec.ok_or_else(|| Error::outage("the pipeline has just been deleted"))?;
+        let spec = find_pipeline(connection, pipeline).await?;
         let replay = match deduplicate {
             true => row.get::<_, Option<i64>>(1).unwrap_or(0),
             false => row.get(0),
@@ -119,14 +126,33 @@ impl Replay {
                 "name its group with --relay-group-id; `pg-tide offsets` lists them",
             ));
         };
+        (route.policy.block_on_reject, route.policy.never_parks) = (false, true);
+        let replay = Self {
+            cursor: table_cursor(*outbox, outbox_name, Position(0), route.policy.wait_visible),
+            extent: Extent::default(),
+            spec,
+            route,
+        };
+        Ok((replay, passed))
+    }
 
+    /// With `deduplicate`, brokers see the ids of the first delivery, and drop what they still know.
+    pub async fn plan(
+        connection: &Connection,
+        context: &Context,
+        pipeline: &str,
+        selection: &Selection,
+        deduplicate: bool,
+    ) -> Result<Self> {
+        let (mut replay, passed) =
+            Self::prepare(connection, context, pipeline, deduplicate).await?;
         let from = selection.from_id.unwrap_or(i64::MIN);
         let to = selection.to_id.unwrap_or(i64::MAX);
         let extent: Extent = record(
             &connection.with_deadline(None),
             include_str!("extent.sql"),
             &[
-                &outbox.0,
+                &replay.cursor.outbox.0,
                 &from,
                 &to,
                 &selection.since,
@@ -135,15 +161,29 @@ impl Replay {
             ],
         )
         .await?;
-        route.policy.block_on_reject = false;
-        route.policy.skip = extent.between.iter().map(|id| *id..id + 1).collect();
-        let (after, wait_visible) = (Position(extent.after), route.policy.wait_visible);
-        Ok(Self {
-            cursor: table_cursor(*outbox, outbox_name, after, wait_visible),
-            spec,
-            extent,
-            route,
-        })
+        replay.route.policy.skip = extent.between.iter().map(|id| *id..id + 1).collect();
+        (replay.cursor.position, replay.extent) = (Position(extent.after), extent);
+        Ok(replay)
+    }
+
+    /// Of exactly these, whatever the pipeline's filter is by now, and past any duplicate window.
+    pub async fn of_positions(
+        connection: &Connection,
+        context: &Context,
+        pipeline: &str,
+        positions: Positions,
+    ) -> Result<Self> {
+        let (mut replay, _) = Self::prepare(connection, context, pipeline, false).await?;
+        replay.extent = Extent {
+            messages: positions.iter().count() as i64,
+            after: positions.iter().next().map_or(0, |first| first.0 - 1),
+            through: positions.iter().next_back().unwrap_or_default().0,
+            ..Extent::default()
+        };
+        replay.cursor.position = Position(replay.extent.after);
+        let policy = &mut replay.route.policy;
+        (policy.event_types, policy.only) = (None, Some(positions.into()));
+        Ok(replay)
     }
 
     pub fn destination(&self) -> String {
@@ -275,5 +315,25 @@ impl Progress for Tracker<'_> {
 
     async fn resolve(&self, _: &[i64]) -> Result<()> {
         Ok(())
+    }
+
+    async fn parked_keys(&self, _: usize) -> Result<(Vec<u64>, bool)> {
+        Ok((Vec::new(), true))
+    }
+
+    async fn parked_among(&self, _: &[u64]) -> Result<Vec<u64>> {
+        Ok(Vec::new())
+    }
+
+    async fn park(
+        &self,
+        _: &[(u64, &Message)],
+        _: &BTreeMap<u64, Change>,
+    ) -> Result<Option<Vec<u64>>> {
+        Err(Error::outage("a replay has nowhere to park a message"))
+    }
+
+    async fn due_parked(&self, _: &[u64], _: usize) -> Result<Due> {
+        Ok(Due::default())
     }
 }

@@ -3,15 +3,24 @@
 mod breaches;
 mod inboxes;
 mod notices;
+mod overdue;
 mod problems;
 mod tables;
 
 pub use inboxes::Inbox;
 pub use notices::Notice;
+pub use overdue::Overdue;
 use serde::{Deserialize, Serialize};
 
-use super::{Finding, record, records};
+use super::{
+    Finding,
+    parked::{self, ParkedKey},
+    record, records,
+};
 use crate::{error::Result, pg::Connection};
+
+/// Of each pipeline. `pg-tide parked` lists more.
+const PARKED_KEYS_SHOWN: i64 = 5;
 
 #[derive(Debug, Serialize)]
 pub struct Status {
@@ -21,6 +30,9 @@ pub struct Status {
     pub dead_letters: i64,
     pub slot: Slot,
     pub pipelines: Vec<Pipeline>,
+    /// A few of each pipeline's.
+    pub parked_keys: Vec<ParkedKey>,
+    pub overdue: Vec<Overdue>,
     pub consumer_groups: Vec<Group>,
     pub inboxes: Vec<Inbox>,
     /// What reverse pipelines have seen in their messages.
@@ -70,6 +82,13 @@ pub struct Pipeline {
     pub dead_letters: i64,
     pub last_error: Option<String>,
     pub last_error_seconds_ago: Option<f64>,
+    /// The parked messages are part of the lag.
+    pub parked_keys: i64,
+    pub parked_messages: i64,
+    /// That of the oldest.
+    pub parked_error: Option<String>,
+    /// `keyless`, `key` or `strict`, while keeping that order leaves the destination idle.
+    pub limited_by: Option<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -81,6 +100,8 @@ pub struct Group {
     pub lag_seconds: f64,
     /// `publishers` or `retention`, if nothing polls it and it holds those back.
     pub holds_back: Option<String>,
+    /// Messages that workers gave back and will get again. They are part of the lag.
+    pub rejected: i64,
 }
 
 impl Status {
@@ -104,6 +125,8 @@ impl Status {
             dead_letters,
             slot,
             pipelines,
+            parked_keys: parked::list(connection, None, PARKED_KEYS_SHOWN).await?,
+            overdue: records(connection, overdue::SQL, &[]).await?,
             consumer_groups: groups,
             inboxes: records(connection, include_str!("inboxes.sql"), &[]).await?,
             notices: records(connection, include_str!("notices.sql"), &[]).await?,

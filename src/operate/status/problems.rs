@@ -1,6 +1,6 @@
 //! What is stuck, why, and what to type.
 
-use super::{Group, Inbox, Notice, Pipeline, Slot, Status};
+use super::{Group, Inbox, Notice, Overdue, Pipeline, Slot, Status};
 use crate::operate::{
     Finding, Level,
     words::{bytes, count, shell, span},
@@ -16,6 +16,8 @@ impl Status {
         found.extend(self.table_faults.clone());
         let pipelines = self.pipelines.iter();
         found.extend(pipelines.filter_map(|pipeline| pipeline.problem(&self.slot)));
+        found.extend(self.pipelines.iter().filter_map(Pipeline::parked_finding));
+        found.extend(self.overdue.iter().map(Overdue::finding));
         found.extend(self.consumer_groups.iter().filter_map(Group::problem));
         found.extend(self.inboxes.iter().map(Inbox::finding));
         found.extend(self.notices.iter().map(Notice::finding));
@@ -143,6 +145,48 @@ impl Pipeline {
         }
     }
 
+    pub fn parked_finding(&self) -> Option<Finding> {
+        let (keys, messages) = (
+            count(self.parked_keys, "key"),
+            count(self.parked_messages, "message"),
+        );
+        let cause = self.parked_error.as_ref().map(|error| format!(": {error}"));
+        let message = format!(
+            "{} has parked {keys}, with {messages}{}",
+            self.title(),
+            cause.unwrap_or_default()
+        );
+        let fix = format!(
+            "`pg-tide parked` lists them; remove the cause, and wait or `pg-tide parked retry {}`",
+            shell(&self.name)
+        );
+        (self.parked_keys > 0).then(|| Finding::warning("parked", message, fix))
+    }
+
+    fn order_finding(&self) -> Option<Finding> {
+        let (order, fix) = match self.limited_by.as_deref()? {
+            "keyless" => (
+                "the order of messages without a key",
+                "give them a \"key\" header, or set \"keyless\": \"parallel\" if their order does not matter",
+            ),
+            "strict" => (
+                "its strict ordering",
+                "set \"ordering\": \"key\" if order within a key is enough",
+            ),
+            _ => (
+                "the order within a few busy keys",
+                "use finer keys, or make the destination answer sooner",
+            ),
+        };
+        let (title, age) = (self.title(), self.lag_seconds.filter(|age| *age > 1.0)?);
+        let message = format!(
+            "{title} is {} behind, at {}/s: {order} limits it",
+            span(age),
+            self.rate
+        );
+        Some(Finding::warning("order", message, fix))
+    }
+
     /// What its relay has reported, or the lack of a relay that no other finding covers.
     pub fn problem(&self, slot: &Slot) -> Option<Finding> {
         let (title, state) = (self.title(), self.state.as_str());
@@ -160,6 +204,9 @@ impl Pipeline {
                 );
                 return Some(Finding::warning("pipeline", title + " has no relay", fix));
             }
+            "running" if self.limited_by.is_some() => return self.order_finding(),
+            // Then the age is that of a parked message, which has its own finding.
+            "running" if self.parked_keys > 0 => return None,
             "running" => {
                 let age = self.lag_seconds.filter(|age| *age > BEHIND_SECONDS)?;
                 let message = format!("{title} is {} behind, at {}/s", span(age), self.rate);

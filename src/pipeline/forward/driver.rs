@@ -17,7 +17,7 @@ use super::{
     progress::{Checkpoints, Progress},
     route::Policy,
     tally::Tally,
-    window::Ticket,
+    window::{Lane, Ticket},
 };
 use crate::{
     backend::{Destination, Flow, Order, Sink},
@@ -55,11 +55,12 @@ impl<S: Progress> Delivery<'_, S> {
             stored: self.from,
         };
         let flow = self.destination.flow();
+        let (policy, health) = (self.policy, &self.controls.health);
         let mut driver = Driver {
             delivery: self,
             reader,
             flow,
-            tally: Tally::new(self.policy, flow, &self.controls.health, &finished),
+            tally: Tally::load(policy, flow, health, &finished, self.progress).await?,
             pace: self.policy.rate_limit.map(Pace::new),
             backoff,
             heard_at: Instant::now(),
@@ -102,26 +103,30 @@ impl<S: Progress, P: Pages> Driver<'_, S, P> {
             let Some(error) = self.tally.failure.take() else {
                 return Ok(());
             };
-            self.tally
-                .store_dead_letters(self.delivery.progress)
-                .await?;
-            self.tally.window.rewind();
+            if !self.tally.store(self.delivery.progress, true).await? {
+                return Ok(());
+            }
+            self.tally.rewind(&error);
+            let delay = || self.backoff.delay(&error);
             match error.fault() {
                 Fault::Config => return Err(error),
                 Fault::Batch => {}
+                Fault::Outage if self.tally.failures.rest_alone(delay) => {
+                    controls.health.failing(&error);
+                }
                 Fault::Outage | Fault::Message => drop(controls.pause(&error, self.backoff).await),
             }
         }
     }
 
-    /// Returns when the sink has failed, the reader is stale, or a stop has drained the window.
+    /// Returns when the sink has failed, the run is stale, or a stop has drained the window.
     async fn feed(&mut self, mut sink: Box<dyn Sink>) -> Result<()> {
         let Controls {
             stop,
             retry,
             health,
         } = self.delivery.controls;
-        let mut in_flight = InFlight::new();
+        let (progress, mut in_flight) = (self.delivery.progress, InFlight::new());
         let mut stopped = pin!(stop.cancelled());
         let mut asked_to_retry = pin!(retry.notified());
         let mut is_stopping = false;
@@ -131,11 +136,11 @@ impl<S: Progress, P: Pages> Driver<'_, S, P> {
         }
 
         loop {
-            self.tally
-                .store_dead_letters(self.delivery.progress)
-                .await?;
+            if !self.tally.store(progress, is_stopping).await? {
+                return Ok(());
+            }
             if !is_stopping {
-                self.tally.load_retries(self.delivery.progress).await?;
+                self.tally.load_retries(progress).await?;
             }
             self.dispatch(&mut *sink, &mut in_flight).await;
             if self.tally.failure.is_some() {
@@ -145,13 +150,15 @@ impl<S: Progress, P: Pages> Driver<'_, S, P> {
             if self.tally.has_dead_letters_to_store() {
                 continue;
             }
-            let verdict_at = self.tally.refusals.due(&self.tally.window);
+            let verdict_at = self.tally.verdict_at();
             // Doubted messages are left to the next owner, which can try those after them.
             if is_stopping && (self.tally.window.is_empty() || verdict_at.is_some()) {
-                return Ok(());
+                return self.tally.store(progress, true).await.map(drop);
             }
 
             let resume_at = self.pace.as_ref().and_then(Pace::resumes_at);
+            let parking_at = self.tally.parking.due(&self.tally.window, !is_stopping);
+            let resume_at = resume_at.into_iter().chain(parking_at).min();
             let wants_more = !is_stopping && self.tally.window.has_room();
             tokio::select! {
                 biased;
@@ -160,18 +167,19 @@ impl<S: Progress, P: Pages> Driver<'_, S, P> {
                     self.tally.window.close();
                 }
                 () = &mut asked_to_retry => {
-                    self.tally.look_for_retries = true;
+                    self.tally.ask_for_retries();
                     asked_to_retry.set(retry.notified());
                 }
                 Some(answer) = in_flight.next() => self.hear(answer),
                 next = self.reader.next(), if wants_more => match next? {
-                    Next::Items(items) => self.tally.admit(items),
+                    Next::Items(items) => self.tally.admit(items, progress).await?,
                     Next::Stale => return Ok(()),
                 },
                 Some(()) = OptionFuture::from(resume_at.map(sleep_until)) => {}
                 Some(()) = OptionFuture::from(verdict_at.map(sleep_until)) => self.tally.judge(),
                 () = &mut check_at => {
-                    self.check_health(!in_flight.is_empty());
+                    self.check_health(self.tally.is_owed_an_answer());
+                    health.set_limit(self.limit());
                     check_at.as_mut().reset(Instant::now() + STALL / 2);
                 }
             }
@@ -181,13 +189,14 @@ impl<S: Progress, P: Pages> Driver<'_, S, P> {
     /// Sends all that the window, the sink and the rate limit allow.
     async fn dispatch(&mut self, sink: &mut dyn Sink, in_flight: &mut InFlight) {
         let mut batch = Vec::new();
-        while self.tally.failure.is_none() && !self.tally.refusals.round_is_over() {
+        while self.tally.failure.is_none() && !self.tally.round_is_over() {
             let allowed = self.pace.as_mut().map_or(usize::MAX, Pace::allowance);
             if in_flight.len() >= self.flow.max_batches_in_flight {
                 break;
             }
             let most = self.delivery.policy.batch_size.min(self.flow.max_batch);
             batch.clear();
+            let was_owed_an_answer = self.tally.is_owed_an_answer();
             let tickets = self.tally.window.take(most.min(allowed), &mut batch);
             if tickets.is_empty() {
                 break;
@@ -195,7 +204,7 @@ impl<S: Progress, P: Pages> Driver<'_, S, P> {
             if let Some(pace) = &mut self.pace {
                 pace.spend(tickets.len());
             }
-            if in_flight.is_empty() {
+            if !was_owed_an_answer {
                 self.heard_at = Instant::now();
             }
 
@@ -253,8 +262,25 @@ impl<S: Progress, P: Pages> Driver<'_, S, P> {
         self.backoff.reset();
     }
 
+    /// The order that leaves most of the sink idle while messages wait, if one does.
+    fn limit(&self) -> Option<&'static str> {
+        let (policy, window) = (self.delivery.policy, &self.tally.window);
+        let in_flight = window.fresh_in_flight();
+        let is_paced = self.pace.as_ref().and_then(Pace::resumes_at).is_some();
+        let is_idle = in_flight <= (policy.capacity(&self.flow) / 4).min(64);
+        match window.held_back(in_flight.max(8)).filter(|_| !is_paced)? {
+            Lane::Keyless if self.flow.max_batches_in_flight > 1 => Some("keyless"),
+            Lane::Key(_) if is_idle && policy.strict => Some("strict"),
+            Lane::Key(_) if is_idle => Some("key"),
+            _ => None,
+        }
+    }
+
     fn check_health(&mut self, is_owed_an_answer: bool) {
-        if self.tally.window.is_empty() {
+        let tally = &self.tally;
+        // Keys may have been parked only because nothing got through.
+        let is_in_doubt = tally.failures.suspects_an_outage() && !tally.parking.is_empty();
+        if tally.window.is_empty() && !is_in_doubt {
             self.note_working();
         } else if is_owed_an_answer && self.heard_at.elapsed() >= STALL {
             let destination = self.delivery.destination;

@@ -1,7 +1,10 @@
 //! The forward driver: from an outbox to a sink.
 
 mod driver;
+mod failures;
 mod pace;
+mod parking;
+mod patience;
 mod progress;
 mod refusals;
 mod route;
@@ -10,9 +13,10 @@ mod tally;
 mod window;
 
 pub use driver::Delivery;
-pub use progress::{Checkpoint, DeadLetter, Progress};
+pub use patience::Patience;
+pub use progress::{Change, Checkpoint, DeadLetter, Due, Failure, Progress};
 pub use route::{Policy, Route};
-pub use window::Parcel;
+pub use window::{Origin, Parcel, Place};
 
 use super::{Backoff, Context, Controls, Direction, Link, Spec};
 use crate::{

@@ -1,12 +1,17 @@
-//! A forward pipeline's progress and dead letters in PostgreSQL.
+//! A forward pipeline's progress, dead letters and parked messages in PostgreSQL.
 
-use std::{ops::Range, time::SystemTime};
+use std::{
+    collections::BTreeMap,
+    ops::Range,
+    time::{Duration, SystemTime},
+};
 
+use tokio::time::Instant;
 use tokio_postgres::types::PgLsn;
 
 use super::{
-    progress::{Checkpoint, DeadLetter, Progress},
-    window::Parcel,
+    progress::{Change, Checkpoint, DeadLetter, Due, Progress},
+    window::{Origin, Parcel, Place},
 };
 use crate::{
     error::Result,
@@ -86,9 +91,6 @@ impl Progress for Stored<'_> {
     }
 
     async fn bury(&self, letters: &[DeadLetter]) -> Result<()> {
-        fn column<'a, T>(letters: &'a [DeadLetter], get: impl Fn(&'a DeadLetter) -> T) -> Vec<T> {
-            letters.iter().map(get).collect()
-        }
         let params: [&(dyn ToSql + Sync); _] = [
             &self.spec.name,
             &self.context.relay_group,
@@ -101,6 +103,7 @@ impl Progress for Stored<'_> {
             &column(letters, |l| l.has_content.then(|| l.message.headers_json())),
             &column(letters, |l| l.has_content.then(|| l.message.payload())),
             &column(letters, |l| l.message.kind().name()),
+            &column(letters, |l| l.attempts as i32),
         ];
         let stored = async {
             let connection = self.context.pool.get().await?;
@@ -120,21 +123,123 @@ impl Progress for Stored<'_> {
         let rows = connection
             .rows(sql, &[name, group, &outbox, &bytes])
             .await?;
+        let parcel = |row: &Row| parcel(row, Origin::DeadLetter(row.get("id")));
         Ok(rows.iter().map(parcel).collect())
     }
 
     async fn resolve(&self, dead_letters: &[i64]) -> Result<()> {
-        let sql = "UPDATE tide.dead_letters SET resolved_at = now(), retry_requested_at = NULL
+        let sql = "UPDATE tide.dead_letters
+                   SET resolved_at = now(), retry_requested_at = NULL, was_delivered = true
                    WHERE id = ANY ($1)";
         let connection = self.context.pool.get().await?;
         connection.execute(sql, &[&dead_letters]).await.map(drop)
     }
+
+    async fn parked_keys(&self, limit: usize) -> Result<(Vec<u64>, bool)> {
+        let sql = "SELECT ARRAY(SELECT lane FROM tide.parked_keys k
+                                WHERE (k.pipeline_id, k.relay_group) = ($1, $2) AND key IS NOT NULL LIMIT $3),
+                          parked_keys = 0
+                   FROM tide.pipeline_progress WHERE (pipeline_id, relay_group) = ($1, $2)";
+        let (id, group) = (self.spec.id, &self.context.relay_group);
+        let row = self
+            .control
+            .row(sql, &[&id, group, &(limit as i64)])
+            .await?;
+        Ok((from_sql(row.get(0)), row.get(1)))
+    }
+
+    async fn parked_among(&self, lanes: &[u64]) -> Result<Vec<u64>> {
+        let sql = "SELECT tide._parked_among($1, $2, $3)";
+        let (id, group) = (self.spec.id, &self.context.relay_group);
+        let row = self.control.row(sql, &[&id, group, &to_sql(lanes)]).await?;
+        Ok(from_sql(row.get(0)))
+    }
+
+    async fn park(
+        &self,
+        messages: &[(u64, &Message)],
+        changes: &BTreeMap<u64, Change>,
+    ) -> Result<Option<Vec<u64>>> {
+        let failures = column(changes.values(), |change| change.failure.as_ref());
+        let wait = |until: Instant| until.saturating_duration_since(Instant::now());
+        let params: [&(dyn ToSql + Sync); _] = [
+            &self.spec.id,
+            &self.context.relay_group,
+            &self.epoch,
+            &column(messages, |(lane, _)| lane.cast_signed()),
+            &column(messages, |(_, m)| m.id.0),
+            &column(messages, |(_, m)| m.position.0),
+            &column(messages, |(_, m)| PgLsn::from(m.lsn.0)),
+            &column(messages, |(_, m)| SystemTime::from(m.created_at)),
+            &column(messages, |(_, m)| m.headers_json()),
+            &column(messages, |(_, m)| m.kind().name()),
+            &column(messages, |(_, m)| m.payload()),
+            &column(changes.keys(), |lane| lane.cast_signed()),
+            &column(changes.values(), |change| change.passed),
+            &column(&failures, |f| f.map_or(0, |f| f.attempts as i32)),
+            &column(&failures, |f| f.map_or(0, |f| f.tries as i32)),
+            &column(&failures, |f| {
+                f.map_or(0.0, |f| wait(f.retry_at).as_secs_f64())
+            }),
+            &column(&failures, |f| f.map(|f| f.reason.as_bytes())),
+            &column(&failures, |f| Some((*f)?.own_error?.cast_signed())),
+        ];
+        let sql = "SELECT tide._park($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18)";
+        let row = self.control.row(sql, &params).await;
+        let row = row.map_err(|error| error.context("parking messages"))?;
+        Ok(row.get::<_, Option<_>>(0).map(from_sql))
+    }
+
+    async fn due_parked(&self, busy: &[u64], lanes: usize) -> Result<Due> {
+        let sql = "SELECT (parked).lane, (parked).ordinal, (parked).is_given_up, (parked).message_id,
+                          (parked).position, (parked).lsn, (parked).message_created_at, (parked).kind,
+                          (parked).headers::text, (parked).body, attempts, tries, own_error
+                   FROM tide._due_parked($1, $2, $3, $4, $5)";
+        let (id, group, mut busy) = (self.spec.id, &self.context.relay_group, to_sql(busy));
+        let (lanes, bytes) = (lanes as i32, PAGE_BYTES as i64);
+        let params: [&(dyn ToSql + Sync); _] = [&id, group, &busy, &lanes, &bytes];
+        let rows = self.control.rows(sql, &params).await?;
+        busy.extend(rows.iter().map(|row| row.get::<_, i64>("lane")));
+        busy.dedup();
+        let sql = "SELECT tide._next_parked($1, $2, $3)";
+        let next: Option<f64> = self.control.row(sql, &[&id, group, &busy]).await?.get(0);
+        let parcel = |row| parcel(row, Origin::Parked(place(row).into()));
+        Ok(Due {
+            parcels: rows.iter().map(parcel).collect(),
+            next: next.map(Duration::from_secs_f64),
+        })
+    }
 }
 
-fn parcel(row: &Row) -> Parcel {
+fn column<R: IntoIterator, T>(rows: R, get: impl Fn(R::Item) -> T) -> Vec<T> {
+    rows.into_iter().map(get).collect()
+}
+
+fn to_sql(lanes: &[u64]) -> Vec<i64> {
+    column(lanes, |lane| lane.cast_signed())
+}
+
+fn from_sql(lanes: Vec<i64>) -> Vec<u64> {
+    column(lanes, i64::cast_unsigned)
+}
+
+fn place(row: &Row) -> Place {
+    Place {
+        lane: row.get::<_, i64>("lane").cast_unsigned(),
+        ordinal: row.get("ordinal"),
+        attempts: row.get::<_, i32>("attempts") as u32,
+        tries: row.get::<_, i32>("tries") as u32,
+        own_error: row
+            .get::<_, Option<i64>>("own_error")
+            .map(i64::cast_unsigned),
+        is_given_up: row.get("is_given_up"),
+    }
+}
+
+fn parcel(row: &Row, origin: Origin) -> Parcel {
     let created_at = row.get::<_, SystemTime>("message_created_at").into();
     Parcel {
-        dead_letter: Some(row.get("id")),
+        origin,
         message: Message {
             id: MessageId(row.get("message_id")),
             position: Position(row.get("position")),

@@ -9,7 +9,7 @@ use tracing::{info, warn};
 use crate::{
     error::Result,
     observe::{Board, Report, State},
-    pg::Connection,
+    pg::{Connection, ToSql},
     pipeline::{
         Backoff, Context, Controls, Direction, LOCK_NOT_AVAILABLE, Link, Spec, forward, reverse,
     },
@@ -135,10 +135,12 @@ impl Fleet {
             if running.reported.as_ref() == Some(&report) {
                 continue;
             }
-            let sql = "SELECT tide._report($1, $2, $3, $4, $5)";
+            let sql = "SELECT tide._report($1, $2, $3, $4, $5, $6)";
             let (group, state) = (&self.context.relay_group, report.state.name());
             let error = report.error.as_deref().map(str::as_bytes);
-            match control.row(sql, &[id, group, &owner, &state, &error]).await {
+            let params: [&(dyn ToSql + Sync); _] =
+                [id, group, &owner, &state, &error, &report.limit];
+            match control.row(sql, &params).await {
                 Ok(row) if row.get(0) => running.reported = Some(report),
                 Err(error) if error.sqlstate() != Some(LOCK_NOT_AVAILABLE) => return Err(error),
                 _ => {}

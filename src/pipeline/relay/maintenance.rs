@@ -1,8 +1,8 @@
-//! Retention and scheduled refreshes, which the sequencer's relay runs for the whole database.
+//! Retention, scheduled messages and refreshes, which the sequencer's relay runs for the whole database.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
-use tokio::time::sleep;
+use tokio::{sync::Notify, time::sleep};
 use tracing::{info, warn};
 
 use crate::{
@@ -15,16 +15,20 @@ use crate::{
 
 const RETENTION_PERIOD: Duration = Duration::from_secs(3);
 const STANDBY_PERIOD: Duration = Duration::from_secs(10);
+const SCHEDULE_RETRY: Duration = Duration::from_millis(100);
 const RETENTION_BATCH: i32 = 5000;
 
 /// Runs for ever. A failure here never stops delivery.
-pub async fn run(context: Context) {
+pub async fn run(context: Context, scheduled: Arc<Notify>) {
     let (pool, target) = (context.pool, context.host.database);
     tokio::join!(
         repeat("dropping an old primary's slot", STANDBY_PERIOD, || {
             free_standbys(&target)
         }),
         repeat("retention", RETENTION_PERIOD, || sweep(&pool)),
+        repeat("publishing scheduled messages", SCHEDULE_RETRY, || {
+            super::schedule::run(&pool, &scheduled)
+        }),
         super::refresh::run(pool.clone(), target.clone()),
     );
 }

@@ -4,6 +4,7 @@ mod fleet;
 mod maintenance;
 mod ownership;
 mod refresh;
+mod schedule;
 mod sequencing;
 mod session;
 

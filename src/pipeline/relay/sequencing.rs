@@ -136,8 +136,8 @@ impl Worker {
         let Some(store) = stop.run_until_cancelled(taking).await.transpose()? else {
             return slot::abandon(&control).await;
         };
-        let _maintenance =
-            AbortOnDropHandle::new(tokio::spawn(maintenance::run(self.context.clone())));
+        let maintenance = maintenance::run(self.context.clone(), self.link.scheduled.clone());
+        let _maintenance = AbortOnDropHandle::new(tokio::spawn(maintenance));
         match stop
             .run_until_cancelled(self.open(&target, &store))
             .await

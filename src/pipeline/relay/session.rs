@@ -5,7 +5,10 @@ use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use serde::Deserialize;
-use tokio::time::{Instant, sleep};
+use tokio::{
+    sync::Notify,
+    time::{Instant, sleep},
+};
 use tracing::info;
 
 use super::{
@@ -101,15 +104,22 @@ impl<'a> Session<'a> {
         // frozen relay never times out, and would keep the locks.
         let listener = target.connect("listener").await?.with_deadline(Some(LEASE));
         let (live, news) = (Live::default(), Arc::<Mutex<News>>::default());
-        let listeners = (live.clone(), news.clone(), fleet.changed.clone());
+        let scheduled = Arc::<Notify>::default();
+        let listeners = (
+            live.clone(),
+            scheduled.clone(),
+            news.clone(),
+            fleet.changed.clone(),
+        );
         listener.on_notification(move |channel, payload| match (channel, &listeners) {
             ("tide_outbox_new", (live, ..)) => live.announce(payload),
-            (_, (_, news, changed)) => {
+            ("tide_scheduled", (_, scheduled, ..)) => scheduled.notify_one(),
+            (_, (.., news, changed)) => {
                 news.lock().hear(payload);
                 changed.notify_one();
             }
         });
-        let listen = "LISTEN tide_relay_config; LISTEN tide_outbox_new";
+        let listen = "LISTEN tide_relay_config; LISTEN tide_outbox_new; LISTEN tide_scheduled";
         listener.batch(listen).await?;
         // Losing a checkpoint in a crash only repeats messages, and a wait for a disk, a standby or
         // someone's open transaction here would cost every pipeline its lease.
@@ -128,6 +138,7 @@ impl<'a> Session<'a> {
                 control,
                 table,
                 live,
+                scheduled,
             },
             listener,
             member,

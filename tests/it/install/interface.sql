@@ -20,7 +20,7 @@ FROM calls WHERE prorettype <> 'void'::regtype
 UNION ALL
 SELECT format('columns %s: %s', relname, string_agg(attname || ' ' || atttypid::regtype, ', ' ORDER BY attnum))
 FROM pg_class c JOIN pg_attribute ON attrelid = c.oid AND attnum > 0
-WHERE relnamespace = 'tide'::regnamespace AND relname NOT LIKE '\_%' AND relname NOT IN ('advisory_locks', 'readers')
+WHERE relnamespace = 'tide'::regnamespace AND relname NOT LIKE '\_%' AND relname NOT IN ('advisory_locks', 'readers', 'contents')
   AND (relkind = 'v' OR relname IN ('example_inbox', 'inbox_message'))
 GROUP BY relname
 UNION ALL

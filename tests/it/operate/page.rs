@@ -43,7 +43,10 @@ async fn browse(relay: &Relay) -> String {
             "--enable-logging=stderr",
             "--dump-dom",
         ])
-        .arg(format!("http://127.0.0.1:{}/", relay.metrics_port));
+        .arg(format!(
+            "http://127.0.0.1:{}/?id=orders:1",
+            relay.metrics_port
+        ));
     let output = Output::of(&mut chromium).await;
     assert!(!output.stderr.contains(":CONSOLE"), "{}", output.stderr);
     output.stdout
@@ -81,6 +84,8 @@ async fn the_page_shows_routes_and_errors_as_text_and_no_payload_or_secret() {
         "Oldest undelivered",
         ">streaming<",
         "<td>billing</td>",
+        "<td>pipeline &lt;img src=x&gt;</td>",
+        "no consumer has polled it",
         "<path class=\"area\"",
     ] {
         assert_has(&page, part);

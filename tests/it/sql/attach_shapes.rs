@@ -178,6 +178,8 @@ async fn each_type_of_payload_goes_out_as_what_it_holds() {
         ("small_blob", r"'\x0008ff'", false, json!(["bytes", "\\000\u{8}\\377", null])),
         ("bytea", "'1'", false, json!(["bytes", "1", null])),
         ("xml", "'<a/>'", false, json!(["bytes", "<a/>", "application/xml"])),
+        ("text[]", "'{a,b}'", false, json!(["json", r#"["a", "b"]"#, null])),
+        ("numeric", "1.50", false, json!(["json", "1.50", null])),
         ("bytea", "null", false, json!(["json", "null", null])),
         ("json", r#"'{"b":1e3, "a":1}'"#, true, json!(["bytes", r#"{"b":1e3, "a":1}"#, as_json])),
         ("jsonb", r#"'{"a":1}'"#, true, json!(["json", r#"{"a": 1}"#, null])),
@@ -208,7 +210,6 @@ async fn a_table_that_would_be_published_wrongly_is_refused_with_the_reason() {
     #[rustfmt::skip]
     let cases = [
         ("(id int, payload oid)", "", "large object"),
-        ("(id int, payload text[])", "", "cannot be a payload"),
         (r#"(id int, payload text, "aggregateId" text, "AggregateID" text)"#, "", "p_key_column"),
         ("(id int, payload text); create table child () inherits (t)", "", "public.child inherits"),
         ("(id int, payload text, status text); insert into t values (1, '', 'parked')", "p_publish_existing", "'parked'"),

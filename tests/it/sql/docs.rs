@@ -83,3 +83,17 @@ async fn the_recipes_run() {
 async fn the_inbox_page_runs() {
     run_page("docs/inbox.md").await;
 }
+
+#[tokio::test]
+async fn the_pages_on_retries_scheduling_and_tracing_run() {
+    tokio::join!(
+        run_page("docs/retries.md"),
+        run_page("docs/scheduling.md"),
+        run_page("docs/tracing.md")
+    );
+}
+
+#[tokio::test]
+async fn the_page_on_bytes_runs() {
+    run_page("docs/bytes.md").await;
+}

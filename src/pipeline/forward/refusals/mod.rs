@@ -100,6 +100,20 @@ impl Refusals {
         guilty.map(|(ticket, (error, _))| (ticket, error)).collect()
     }
 
+    /// A parked message or a dead letter has got through, which says nothing about their order.
+    pub fn retry_delivered(&mut self) {
+        if self.doubted.is_empty() {
+            self.condemned = 0;
+        }
+    }
+
+    /// Whether a refused parked message, which cannot be doubted here, is still within the limit.
+    pub fn condemns_one_more(&mut self) -> bool {
+        let is_within = self.condemned + self.doubted.len() < self.limit;
+        self.condemned += usize::from(is_within);
+        is_within
+    }
+
     fn is_a_run(&self) -> bool {
         self.condemned + self.doubted.len() > self.limit
     }
@@ -115,12 +129,12 @@ impl Refusals {
 
     /// When to call `judge`, unless more messages come first.
     pub fn due(&self, window: &Window) -> Option<Instant> {
-        if window.has_in_flight() || self.doubted.is_empty() && !self.is_mended {
+        if window.fresh_in_flight() > 0 || self.doubted.is_empty() && !self.is_mended {
             None
         } else if self.round_is_over() {
             Some(self.since)
         } else {
-            (!window.has_waiting()).then(|| self.since + WITNESS_WAIT)
+            (!window.has_sendable()).then(|| self.since + WITNESS_WAIT)
         }
     }
 
@@ -133,7 +147,7 @@ impl Refusals {
         }
         let is_a_run = self.is_a_run();
         // No later message can be read until some of these have gone.
-        let is_stuck = !window.has_room() && !window.has_waiting();
+        let is_stuck = !window.has_room() && !window.has_sendable();
         let is_guilty = |_: &Ticket, (error, _): &mut (Error, _)| {
             !is_a_run || is_stuck && error.is_about_size()
         };

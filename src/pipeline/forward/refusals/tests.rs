@@ -3,7 +3,7 @@ use std::cell::Cell;
 use super::*;
 use crate::{
     message::{Message, Position},
-    pipeline::forward::window::Rules,
+    pipeline::forward::window::{Lane, Rules},
 };
 
 /// Messages numbered like their tickets, and what has become of them.
@@ -41,7 +41,7 @@ impl Line {
     fn push(&mut self, payload: &str) {
         let message = Message::sample(self.pushed as i64 + 1, "{}", payload);
         self.window
-            .push(message.into(), Some(self.pushed % self.keys));
+            .push(message.into(), Lane::Key(self.pushed % self.keys));
         self.pushed += 1;
     }
 

@@ -1,7 +1,14 @@
 //! The messages that a pipeline has read and not yet finished: what may be sent next, and how far
 //! a checkpoint may go. A state machine without I/O.
 
-use std::collections::{HashMap, VecDeque};
+mod parcel;
+mod queue;
+#[cfg(test)]
+mod tests;
+
+pub use parcel::{Origin, Parcel, Place};
+use queue::{Company, Queue, State, Turn};
+pub use queue::{Lane, Ticket};
 
 use crate::{
     error::{Error, Fault, Result},
@@ -10,47 +17,12 @@ use crate::{
 
 /// Reading pauses at this size, so one page more is the most that a window holds.
 const WINDOW_BYTES: usize = 3 << 20;
+const RETRY_BYTES: usize = 1 << 20;
+/// The first ticket of what does not come from the outbox.
+const RETRIES: Ticket = 1 << 63;
 
-/// Names a message for as long as it is in the window.
-pub type Ticket = u64;
-
-/// A message and how it came to us.
-#[derive(Debug, Clone)]
-pub struct Parcel {
-    pub message: Message,
-    /// Set when it is a dead letter being retried, which has no place in the order.
-    pub dead_letter: Option<i64>,
-}
-
-impl From<Message> for Parcel {
-    fn from(message: Message) -> Self {
-        Self {
-            message,
-            dead_letter: None,
-        }
-    }
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum State {
-    Waiting,
-    InFlight,
-    /// On its way to the dead-letter table, or out of it.
-    Parked,
-    /// Refused, perhaps through no fault of its own. The next with its key may go, to find out.
-    Doubted,
-    Done,
-}
-
-struct Slot {
-    parcel: Parcel,
-    state: State,
-    key: Option<u64>,
-    /// An earlier message with its key is not done.
-    blocked: bool,
-    next_with_key: Option<Ticket>,
-    /// It may be what a receiver refused, so it travels with nothing else in flight.
-    suspect: bool,
+pub fn is_fresh(ticket: Ticket) -> bool {
+    ticket < RETRIES
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -66,8 +38,6 @@ pub struct Rules {
 pub enum Settled {
     /// `finish` it.
     Delivered,
-    /// Mark this dead letter resolved, then `finish` it.
-    Redelivered(i64),
     /// Dead-letter it durably, then `finish` it. Or `doubt` it first.
     Refused(Error),
     /// Reconnect and `rewind`; after a pause unless the fault is `Batch`.
@@ -76,14 +46,13 @@ pub enum Settled {
 
 pub struct Window {
     rules: Rules,
-    slots: VecDeque<Slot>,
-    /// The ticket of the first slot.
-    front: Ticket,
-    /// No message before this one is waiting.
-    unsent: Ticket,
-    last_with_key: HashMap<u64, Ticket>,
-    bytes: usize,
-    in_flight: usize,
+    /// From the outbox.
+    fresh: Queue,
+    /// Dead letters and parked messages. They are apart so that a slow one fills no window.
+    retries: Queue,
+    batches: u64,
+    /// The two queues take turns.
+    retries_go_first: bool,
     isolating: bool,
     finished: Position,
 }
@@ -92,132 +61,162 @@ impl Window {
     pub fn new(rules: Rules, finished: Position) -> Self {
         Self {
             rules,
-            slots: VecDeque::new(),
-            front: 0,
-            unsent: 0,
-            last_with_key: HashMap::new(),
-            bytes: 0,
-            in_flight: 0,
+            fresh: Queue::starting_at(0),
+            retries: Queue::starting_at(RETRIES),
+            batches: 0,
+            retries_go_first: false,
             isolating: false,
             finished,
         }
     }
 
-    /// Every message up to here is acknowledged, dead-lettered or not wanted.
+    /// Every message up to here is acknowledged, parked, dead-lettered or not wanted.
     pub fn finished(&self) -> Position {
         self.finished
     }
 
-    /// Grows whenever the oldest message is finished.
-    pub fn progress(&self) -> Ticket {
-        self.front
+    /// Grows whenever the oldest message of either queue is finished.
+    pub fn progress(&self) -> u64 {
+        self.fresh.front + (self.retries.front - RETRIES)
+    }
+
+    /// How many batches have been taken.
+    pub fn batches(&self) -> u64 {
+        self.batches
     }
 
     pub fn is_empty(&self) -> bool {
-        self.slots.is_empty()
+        self.fresh.is_empty() && self.retries.is_empty()
     }
 
-    pub fn has_in_flight(&self) -> bool {
-        self.in_flight > 0
+    pub fn fresh_in_flight(&self) -> usize {
+        self.fresh.in_flight
     }
 
-    pub fn has_waiting(&self) -> bool {
-        self.slots.iter().any(|slot| slot.state == State::Waiting)
+    /// Whether a message from the outbox waits for nothing but the sink.
+    pub fn has_sendable(&self) -> bool {
+        self.fresh.waiting().any(|(_, is_blocked)| !is_blocked)
+    }
+
+    /// The lane of the oldest waiting message, if it and `least` more wait only to keep their order.
+    pub fn held_back(&self, least: usize) -> Option<Lane> {
+        let is_held = |(lane, is_blocked): &(Lane, bool)| {
+            *is_blocked || *lane == Lane::Keyless && self.fresh.keyless_in_flight > 0
+        };
+        let mut waiting = self.fresh.waiting();
+        let (lane, _) = waiting.next().filter(is_held)?;
+        let others = waiting.try_fold(0, |count, next| is_held(&next).then_some(count + 1))?;
+        (others >= least && self.fresh.failed == 0).then_some(lane)
     }
 
     pub fn has_room(&self) -> bool {
-        self.bytes < WINDOW_BYTES
+        self.fresh.bytes < WINDOW_BYTES
+    }
+
+    pub fn has_room_for_retries(&self) -> bool {
+        self.retries.bytes < RETRY_BYTES
+    }
+
+    fn queue(&mut self, ticket: Ticket) -> &mut Queue {
+        match is_fresh(ticket) {
+            true => &mut self.fresh,
+            false => &mut self.retries,
+        }
+    }
+
+    fn get(&self, ticket: Ticket) -> &queue::Slot {
+        match is_fresh(ticket) {
+            true => self.fresh.get(ticket),
+            false => self.retries.get(ticket),
+        }
     }
 
     pub fn parcel(&self, ticket: Ticket) -> &Parcel {
-        &self.slots[(ticket - self.front) as usize].parcel
+        &self.get(ticket).parcel
     }
 
-    fn slot(&mut self, ticket: Ticket) -> &mut Slot {
-        &mut self.slots[(ticket - self.front) as usize]
+    /// The number of the batch in which it last went.
+    pub fn batch_of(&self, ticket: Ticket) -> u64 {
+        self.get(ticket).batch
     }
 
-    fn end(&self) -> Ticket {
-        self.front + self.slots.len() as u64
+    pub fn is_last_chance(&self, ticket: Ticket) -> bool {
+        self.get(ticket).is_last_chance
     }
 
-    /// Of the messages with one `key`, only one is in flight at a time.
-    pub fn push(&mut self, parcel: Parcel, key: Option<u64>) {
-        self.bytes += parcel.message.weight();
-        self.slots.push_back(Slot {
-            parcel,
-            state: State::Waiting,
-            key,
-            blocked: false,
-            next_with_key: None,
-            suspect: false,
-        });
-        self.queue_for_key(self.end() - 1);
+    /// Counts one more pause that the receiver has asked for over it, and returns them all.
+    pub fn count_pause(&mut self, ticket: Ticket) -> u8 {
+        let pauses = &mut self.queue(ticket).slot(ticket).pauses;
+        *pauses = pauses.saturating_add(1);
+        *pauses
     }
 
-    fn queue_for_key(&mut self, ticket: Ticket) {
-        let key = self.slot(ticket).key;
-        let previous = key.and_then(|key| self.last_with_key.insert(key, ticket));
-        if let Some(previous) = previous {
-            self.slot(previous).next_with_key = Some(ticket);
+    pub fn push(&mut self, parcel: Parcel, lane: Lane) -> Ticket {
+        if matches!(parcel.origin, Origin::Outbox) {
+            return self.fresh.push(parcel, lane, State::Waiting);
         }
-        let slot = self.slot(ticket);
-        (slot.blocked, slot.next_with_key) = (previous.is_some(), None);
+        let has_failed = parcel.place().is_some_and(|place| place.tries > 0);
+        let ticket = self.retries.push(parcel, lane, State::Waiting);
+        if has_failed {
+            self.retries.slot(ticket).company = Company::OwnBatch;
+        }
+        ticket
     }
 
     /// Adds a message that will not be sent. It holds the checkpoint back until `finish`.
-    pub fn park(&mut self, message: Message) -> Ticket {
-        let ticket = self.end();
-        self.push(message.into(), None);
-        self.slot(ticket).state = State::Parked;
-        ticket
+    pub fn push_held(&mut self, message: Message) -> Ticket {
+        self.fresh.push(message.into(), Lane::Free, State::Held)
+    }
+
+    /// It is not to be sent again, and keeps its key until `finish`.
+    pub fn hold(&mut self, ticket: Ticket) {
+        self.land(ticket, State::Held);
+    }
+
+    fn land(&mut self, ticket: Ticket, state: State) {
+        if self.queue(ticket).set(ticket, state) == State::InFlight {
+            self.isolating = false;
+        }
     }
 
     /// Puts up to `max` messages in flight, and copies them to `batch`.
     pub fn take(&mut self, max: usize, batch: &mut Vec<Message>) -> Vec<Ticket> {
-        let mut tickets = Vec::new();
-        let mut passed_one = false;
-        for ticket in self.unsent.max(self.front)..self.end() {
-            if tickets.len() == max || self.isolating {
-                break;
-            }
-            let slot = &mut self.slots[(ticket - self.front) as usize];
-            if slot.state == State::Waiting {
-                if slot.blocked && self.rules.overtake {
-                    passed_one = true;
-                    continue;
-                }
-                if slot.blocked || (slot.suspect && self.in_flight > 0) {
-                    break;
-                }
-                slot.state = State::InFlight;
-                self.isolating = slot.suspect;
-                self.in_flight += 1;
-                batch.push(slot.parcel.message.clone());
-                tickets.push(ticket);
-            }
-            if !passed_one {
-                self.unsent = ticket + 1;
+        for takes_retries in [self.retries_go_first, !self.retries_go_first] {
+            let turn = Turn {
+                max: if self.isolating { 0 } else { max },
+                number: self.batches + 1,
+                overtakes: takes_retries || self.rules.overtake || self.fresh.failed > 0,
+                takes_keyless: self.fresh.keyless_in_flight == 0,
+                is_alone: self.fresh.in_flight + self.retries.in_flight == 0,
+            };
+            let tickets = match takes_retries {
+                true => self.retries.take(&turn, batch),
+                false => self.fresh.take(&turn, batch),
+            };
+            if let Some(first) = tickets.first() {
+                self.isolating = self.get(*first).company == Company::None;
+                (self.batches, self.retries_go_first) = (turn.number, !takes_retries);
+                return tickets;
             }
         }
-        tickets
+        Vec::new()
     }
 
     /// A message that failed stays in flight, and so holds its key, until `rewind`.
     pub fn settle(&mut self, ticket: Ticket, result: Result<()>) -> Settled {
         let block_on_reject = self.rules.block_on_reject;
-        let slot = self.slot(ticket);
-        let dead_letter = slot.parcel.dead_letter;
+        let slot = self.queue(ticket).slot(ticket);
+        let blocks = block_on_reject && !matches!(slot.parcel.origin, Origin::DeadLetter(_));
         let settled = match result {
-            Ok(()) => dead_letter.map_or(Settled::Delivered, Settled::Redelivered),
+            Ok(()) => Settled::Delivered,
             Err(error) => match error.fault() {
                 Fault::Outage | Fault::Config => return Settled::Failed(error),
-                Fault::Batch if !slot.suspect => {
-                    slot.suspect = true;
+                Fault::Batch if slot.company != Company::None => {
+                    slot.company = Company::None;
                     return Settled::Failed(error);
                 }
-                Fault::Batch | Fault::Message if block_on_reject && dead_letter.is_none() => {
-                    slot.suspect = true;
+                Fault::Batch | Fault::Message if blocks => {
+                    slot.company = Company::None;
                     let id = slot.parcel.message.id.0;
                     let refusal = error.context(format_args!("message {id} was refused"));
                     return Settled::Failed(refusal.with_fault(Fault::Message));
@@ -225,75 +224,70 @@ impl Window {
                 Fault::Batch | Fault::Message => Settled::Refused(error),
             },
         };
-        slot.state = State::Parked;
-        self.in_flight -= 1;
-        self.isolating = false;
+        self.hold(ticket);
         settled
     }
 
     /// The message needs nothing more, so the next with its key may go.
     pub fn finish(&mut self, ticket: Ticket) {
-        if std::mem::replace(&mut self.slot(ticket).state, State::Done) != State::Doubted {
-            self.release_key(ticket);
+        let queue = self.queue(ticket);
+        if queue.set(ticket, State::Done) != State::Doubted {
+            queue.release_key(ticket);
         }
-        while let Some(slot) = self.slots.pop_front_if(|slot| slot.state == State::Done) {
-            self.front += 1;
-            self.bytes -= slot.parcel.message.weight();
-            if slot.parcel.dead_letter.is_none() {
-                self.finished = slot.parcel.message.position;
-            }
-        }
-    }
-
-    fn release_key(&mut self, ticket: Ticket) {
-        let slot = self.slot(ticket);
-        match (slot.key, slot.next_with_key) {
-            (_, Some(next)) if next < self.end() => self.slot(next).blocked = false,
-            (Some(key), _) => drop(self.last_with_key.remove(&key)),
-            (None, _) => {}
+        if let Some(position) = queue.shorten().filter(|_| is_fresh(ticket)) {
+            self.finished = position;
         }
     }
 
     /// Lets others pass a refused message. It holds the checkpoint back until `finish` or `revive`.
     pub fn doubt(&mut self, ticket: Ticket) {
-        self.slot(ticket).state = State::Doubted;
-        self.release_key(ticket);
+        self.fresh.set(ticket, State::Doubted);
+        self.fresh.release_key(ticket);
     }
 
     /// Puts doubted messages back in line, while nothing is in flight. With `alone`, each is
     /// answered before anything later is sent.
     pub fn revive(&mut self, tickets: impl IntoIterator<Item = Ticket>, alone: bool) {
         for ticket in tickets {
-            let slot = self.slot(ticket);
-            (slot.state, slot.suspect) = (State::Waiting, alone);
+            self.fresh.set(ticket, State::Waiting);
+            self.fresh.slot(ticket).company = if alone { Company::None } else { Company::Any };
         }
-        self.unsent = self.front;
-        self.last_with_key.clear();
-        for ticket in self.front..self.end() {
-            if !matches!(self.slot(ticket).state, State::Doubted | State::Done) {
-                self.queue_for_key(ticket);
-            }
-        }
+        self.fresh.line_up();
+    }
+
+    /// Lets other keys pass a failed message, until `again`, `hold` or `withdraw`.
+    pub fn set_aside(&mut self, ticket: Ticket) {
+        self.land(ticket, State::Failed);
+    }
+
+    /// Sends a failed message once more, in a batch of its own.
+    pub fn again(&mut self, ticket: Ticket, is_last_chance: bool) {
+        self.land(ticket, State::Waiting);
+        let slot = self.queue(ticket).slot(ticket);
+        (slot.company, slot.is_last_chance) = (Company::OwnBatch, is_last_chance);
+    }
+
+    /// Holds a message and the later ones of its key until `finish`. Returns them in order.
+    pub fn withdraw(&mut self, ticket: Ticket) -> Vec<Ticket> {
+        self.hold(ticket);
+        self.queue(ticket).withdraw(ticket)
     }
 
     /// The sink has gone: whatever it did not acknowledge is to be sent again.
     pub fn rewind(&mut self) {
-        for slot in &mut self.slots {
-            if slot.state == State::InFlight {
-                slot.state = State::Waiting;
-            }
-        }
-        self.unsent = self.front;
-        self.in_flight = 0;
+        self.fresh.rewind();
+        self.retries.rewind();
         self.isolating = false;
+    }
+
+    /// Straight after `rewind`.
+    pub fn change_lanes(&mut self, lane_of: impl Fn(&Message) -> Lane) {
+        self.fresh.change_lanes(lane_of);
     }
 
     /// Keeps only what must be finished for a restart to repeat nothing. Nothing may be added after.
     pub fn close(&mut self) {
-        let is_waiting = |slot: &mut Slot| slot.state == State::Waiting;
-        while self.slots.pop_back_if(is_waiting).is_some() {}
+        self.fresh.cut_off();
+        self.retries.abandon();
     }
 }
-
-#[cfg(test)]
-mod tests;

@@ -8,7 +8,7 @@ fn window(overtake: bool, keys: &[u64]) -> Window {
     };
     let mut window = Window::new(rules, Position(0));
     for (number, key) in (1..).zip(keys) {
-        window.push(Message::sample(number, "{}", "1").into(), Some(*key));
+        window.push(Message::sample(number, "{}", "1").into(), Lane::Key(*key));
     }
     window
 }
@@ -85,4 +85,21 @@ fn closing_keeps_the_unsent_messages_that_others_have_passed() {
     assert_eq!(take(&mut window), [1]);
     deliver(&mut window, 1);
     assert_eq!((window.is_empty(), window.finished()), (true, Position(3)));
+}
+
+#[test]
+fn one_batch_without_keys_is_in_flight_at_a_time_and_keys_pass_it() {
+    let mut window = window(true, &[]);
+    for (number, lane) in (1..).zip([Lane::Keyless, Lane::Keyless, Lane::Keyless, Lane::Key(1)]) {
+        window.push(Message::sample(number, "{}", "1").into(), lane);
+    }
+    assert_eq!(window.take(2, &mut Vec::new()), [0, 1]);
+    assert_eq!(take(&mut window), [3]);
+    deliver(&mut window, 0);
+    assert_eq!(
+        (take(&mut window), window.held_back(0)),
+        (vec![], Some(Lane::Keyless))
+    );
+    deliver(&mut window, 1);
+    assert_eq!(take(&mut window), [2]);
 }

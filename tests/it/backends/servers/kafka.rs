@@ -57,18 +57,27 @@ async fn port() -> u16 {
 }
 
 impl Kafka {
-    pub async fn with_partitions(count: i32) -> Self {
-        let kafka = Self {
+    /// Without its topic.
+    pub async fn bare() -> Self {
+        Self {
             topic: unique_name(),
             port: port().await,
-        };
-        let topic = NewTopic::new(&kafka.topic, count, TopicReplication::Fixed(1));
-        let created = kafka
+        }
+    }
+
+    pub async fn with_partitions(count: i32) -> Self {
+        let kafka = Self::bare().await;
+        kafka.create(count).await;
+        kafka
+    }
+
+    pub async fn create(&self, partitions: i32) {
+        let topic = NewTopic::new(&self.topic, partitions, TopicReplication::Fixed(1));
+        let created = self
             .admin()
             .create_topics([&topic], &Default::default())
             .await;
         created.unwrap().remove(0).unwrap();
-        kafka
     }
 
     fn client(&self) -> ClientConfig {

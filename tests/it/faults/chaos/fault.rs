@@ -34,6 +34,9 @@ pub enum Kind {
     DatabaseLink(Break),
     BrokerLink(Break),
     BrokerFrozen,
+    /// Failing keys recover for a moment, so that other faults meet them both parked and leaving.
+    KeysRecover,
+    WebhookDown,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -48,7 +51,7 @@ pub enum Break {
 }
 
 impl Kind {
-    pub const ALL: [Self; 21] = [
+    pub const ALL: [Self; 23] = [
         Self::RelayKilled,
         Self::RelayStopped,
         Self::RelayFrozen,
@@ -70,6 +73,8 @@ impl Kind {
         Self::BrokerLink(Break::LosesReplies),
         Self::BrokerLink(Break::Split),
         Self::BrokerFrozen,
+        Self::KeysRecover,
+        Self::WebhookDown,
     ];
 }
 
@@ -127,6 +132,7 @@ impl Fault {
             Kind::DatabaseLink(_) => ("database link", self.relay),
             Kind::BrokerLink(_) => ("broker link", 0),
             Kind::BrokerFrozen => ("broker", 0),
+            Kind::KeysRecover | Kind::WebhookDown => ("webhook", 0),
         }
     }
 
@@ -213,6 +219,16 @@ impl Fault {
                 broker.freeze();
                 sleep(self.duration).await;
                 broker.thaw();
+            }
+            Kind::KeysRecover => {
+                site.hook.state.lock().fails_some_keys = false;
+                sleep(self.duration * 3).await;
+                site.hook.state.lock().fails_some_keys = true;
+            }
+            Kind::WebhookDown => {
+                site.hook.state.lock().is_down = true;
+                sleep(self.duration).await;
+                site.hook.state.lock().is_down = false;
             }
         }
         Vec::new()

@@ -1,11 +1,12 @@
 //! Two relays under load, with rounds of overlapping faults. One outbox goes to JetStream and from
-//! there into an inbox, and also straight into another inbox.
+//! there into an inbox, and also straight into another inbox, and to a webhook that fails some keys.
 //!
 //! `PG_TIDE_TEST_SEED` fixes the faults and their order, though not how real processes meet them.
 
 mod brokers;
 mod bystanders;
 mod fault;
+mod hook;
 mod site;
 
 use std::{collections::BTreeMap, time::Instant};
@@ -34,7 +35,7 @@ async fn survive(plan: Plan) {
 
     let (mut deck, mut done, mut long_faults) = (Vec::new(), 0, 0);
     let mut counts = BTreeMap::<Kind, usize>::new();
-    let mut slowest = Default::default();
+    let (mut slowest, mut beside_parked_keys) = (Default::default(), 0);
     while done < plan.faults || site.rig.load.committed() < plan.messages {
         let round = if plan.has_long_faults && done >= 50 + 100 * long_faults {
             long_faults += 1;
@@ -53,6 +54,10 @@ async fn survive(plan: Plan) {
         let (seconds, committed) = (began.elapsed().as_secs(), site.rig.load.committed());
         println!("{seconds:4} s {done:4} faults {committed:8} messages  {round:?}");
 
+        let is_parked = "select max(parked_keys) > 0 from tide.pipeline_progress";
+        if site.rig.db.value(is_parked).await {
+            beside_parked_keys += round.len();
+        }
         let _bystanders = join_all(round.iter().map(|fault| fault.inflict(&site))).await;
         let healed = Instant::now();
         site.until_flowing().await;
@@ -62,15 +67,15 @@ async fn survive(plan: Plan) {
         }
     }
 
-    let evidence = site.rig.finish(site.slots_lost.get(), &INBOXES).await;
+    site.hook.state.lock().fails_some_keys = false;
+    let mut evidence = site.rig.finish(site.slots_lost.get(), &INBOXES).await;
+    evidence.receivers.push(site.hook.receiver());
     let (history, verdict) = (&evidence.history, evidence.verdict());
     println!("faults: {done} {counts:?}");
+    println!("faults while keys were parked: {beside_parked_keys}");
     println!("messages committed: {}", history.committed.len());
-    println!(
-        "first deliveries, at three receivers: {}",
-        verdict.delivered
-    );
-    println!("redeliveries in the stream: {}", verdict.redelivered);
+    println!("first deliveries, at four receivers: {}", verdict.delivered);
+    println!("redeliveries: {}", verdict.redelivered);
     println!(
         "slots lost: {}; repairs: {}",
         history.slots_lost, history.repairs
@@ -79,6 +84,7 @@ async fn survive(plan: Plan) {
     println!("breaches: {}", verdict.breaches.len());
     println!("time: {:.0?}", began.elapsed());
     verdict.assert_sound_and_tested(&format!("PG_TIDE_TEST_SEED={seed}"));
+    assert!(beside_parked_keys > 0, "no fault met a parked key");
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]

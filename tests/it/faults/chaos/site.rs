@@ -4,6 +4,7 @@ use std::{cell::Cell, sync::Arc};
 
 use parking_lot::Mutex;
 
+use super::hook::Hook;
 use crate::{
     backends::servers::{Broker, Nats},
     faults::rig::Rig,
@@ -17,6 +18,7 @@ pub struct Site {
     /// Each relay's way to the database.
     pub links: [Proxy; 2],
     pub broker_link: Proxy,
+    pub hook: Hook,
     pub rig: Rig,
     pub slots_lost: Cell<usize>,
 }
@@ -40,9 +42,13 @@ impl Site {
         );
         let links = [Proxy::start(db.port()).await, Proxy::start(db.port()).await];
         let rig = Rig::start_with(db, nats, sink, seed).await;
+        let hook = Hook::start().await;
+        hook.state.lock().fails_some_keys = true;
+        let to_hook = hook.sink();
         let pipelines = format!(
             r#"select tide.inbox_create('direct'), tide.inbox_create('returned');
                select tide.relay_set_outbox('to-inbox', 'orders', 'inbox', '{{"inbox": "direct"}}', 500);
+               select tide.relay_set_outbox('to-hook', 'orders', 'webhook', '{to_hook}', 25);
                select tide.relay_set_inbox('from-nats', 'returned', '{source}', 500, 'nats')"#
         );
         rig.db.sql(&pipelines).await;
@@ -51,6 +57,7 @@ impl Site {
             relays: [start(&links[0]).await, start(&links[1]).await],
             links,
             broker_link,
+            hook,
             rig,
             slots_lost: Cell::new(0),
         }

@@ -36,6 +36,8 @@ pub struct Tables {
 pub struct Progress {
     pub epoch: i64,
     pub position: Position,
+    /// Which of the pipeline's versions of its parked messages is the current one.
+    pub parked: usize,
 }
 
 pub struct Listing {

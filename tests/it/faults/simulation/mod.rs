@@ -4,6 +4,7 @@
 //! `PG_TIDE_TEST_SEED=N` replays one run, and `PG_TIDE_TEST_RUNS=N` asks for more of them.
 
 mod database;
+mod parked;
 mod pipeline;
 mod publisher;
 mod relay;
@@ -84,6 +85,11 @@ fn thousands_of_simulated_runs_keep_every_promise() {
         "both sources had a transaction",
         "the table source was cut short",
         "a dead letter was retried",
+        "a key was parked",
+        "a parked key was released",
+        "a new owner found parked keys",
+        "a parked message was read again",
+        "parking was fenced",
     ] {
         assert!(seen.contains_key(corner), "in no run: {corner}");
     }
@@ -129,6 +135,11 @@ fn the_checker_catches_skipping_an_invisible_row() {
 fn the_checker_catches_both_ways_to_spoil_a_hand_over() {
     assert_caught(Bug::ForgetHandOver, Breach::ListedTwice);
     assert_caught(Bug::HandOverEarly, Breach::Lost);
+}
+
+#[test]
+fn the_checker_catches_a_new_owner_that_forgets_the_parked_keys() {
+    assert_caught(Bug::ForgetParkedKeys, Breach::Reordered);
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! What surrounds the production `Delivery`: pages, checkpoints and dead letters.
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use pg_tide::{
@@ -13,7 +13,10 @@ use pg_tide::{
     message::{Content, Message, MessageId, OutboxId, Position, Timestamp},
     pipeline::{
         Backoff, Controls,
-        forward::{Checkpoint, DeadLetter, Delivery, Parcel, Policy, Progress},
+        forward::{
+            Change, Checkpoint, DeadLetter, Delivery, Due, Origin, Parcel, Patience, Policy,
+            Progress,
+        },
     },
 };
 use tokio_util::sync::CancellationToken;
@@ -21,8 +24,9 @@ use tokio_util::sync::CancellationToken;
 use super::{
     database::{Connection, State, outbox_id},
     one_in,
+    parked::Parked,
     run::Bug,
-    sink::{Broker, fingerprint},
+    sink::{Broker, Far, fingerprint},
 };
 use crate::faults::checker::Receiver;
 
@@ -33,6 +37,8 @@ pub struct Pipeline {
     policy: Policy,
     /// Each with whether a retry has been asked for.
     pub dead_letters: Mutex<Vec<(Message, bool)>>,
+    /// Every version, since a crash can go back to an earlier one.
+    pub parked: Mutex<Vec<Parked>>,
 }
 
 impl Pipeline {
@@ -43,21 +49,32 @@ impl Pipeline {
             Order::InOrder,
             Order::Parallel,
         ];
+        let order = fastrand::choice(orders).unwrap();
         Arc::new(Self {
             number,
             outbox,
             broker: Broker {
-                order: fastrand::choice(orders).unwrap(),
-                far: Arc::default(),
+                order,
+                has_failing_keys: order != Order::Total && !one_in(3),
+                far: Arc::new(Mutex::new(Far {
+                    fails_some: true,
+                    ..Far::default()
+                })),
             },
             policy: Policy {
                 batch_size: fastrand::usize(1..8),
                 strict: one_in(3),
                 max_refusals: fastrand::usize(1..4),
                 wait_visible: one_in(5),
+                keyless_is_parallel: one_in(2),
+                patience: Patience {
+                    schedule: vec![Duration::from_millis(fastrand::u64(..200))],
+                    max_attempts: one_in(4).then(|| fastrand::u32(1..4)),
+                },
                 ..Policy::default()
             },
             dead_letters: Mutex::default(),
+            parked: Mutex::new(vec![Parked::default()]),
         })
     }
 
@@ -194,6 +211,14 @@ impl Stored<'_> {
         let run = |_: &mut State| Ok(run(&mut self.pipeline.dead_letters.lock()));
         self.connection.call(run).await
     }
+
+    async fn read_parked<T>(&self, read: impl FnOnce(&Parked) -> T) -> Result<T> {
+        let read = |state: &mut State| {
+            let version = state.tables.progress[self.pipeline.number].parked;
+            Ok(read(&self.pipeline.parked.lock()[version]))
+        };
+        self.connection.call(read).await
+    }
 }
 
 impl Progress for Stored<'_> {
@@ -233,7 +258,7 @@ impl Progress for Stored<'_> {
             let wanted = letters.iter().filter(|(_, is_wanted)| *is_wanted);
             let parcels = wanted.map(|(message, _)| Parcel {
                 message: message.clone(),
-                dead_letter: Some(message.id.0),
+                origin: Origin::DeadLetter(message.id.0),
             });
             parcels.collect()
         };
@@ -248,5 +273,47 @@ impl Progress for Stored<'_> {
             }
         };
         self.with_dead_letters(resolve).await
+    }
+
+    async fn parked_keys(&self, _: usize) -> Result<(Vec<u64>, bool)> {
+        let mut lanes = self.read_parked(Parked::lanes).await?;
+        let is_empty = lanes.is_empty();
+        if !is_empty {
+            self.connection
+                .database
+                .note("a new owner found parked keys");
+        }
+        lanes.retain(|_| !self.connection.has(Bug::ForgetParkedKeys));
+        Ok((lanes, is_empty))
+    }
+
+    async fn parked_among(&self, _: &[u64]) -> Result<Vec<u64>> {
+        unreachable!("a run has too few keys")
+    }
+
+    async fn park(
+        &self,
+        messages: &[(u64, &Message)],
+        changes: &BTreeMap<u64, Change>,
+    ) -> Result<Option<Vec<u64>>> {
+        let (number, database) = (self.pipeline.number, &self.connection.database);
+        let store = |state: &mut State| {
+            let progress = state.tables.progress[number];
+            if progress.epoch != self.epoch {
+                database.note("parking was fenced");
+                return Ok(None);
+            }
+            let versions = &mut *self.pipeline.parked.lock();
+            let mut parked = versions[progress.parked].clone();
+            let emptied = parked.change(messages, changes, |event| database.note(event));
+            state.write().progress[number].parked = versions.len();
+            versions.push(parked);
+            Ok(Some(emptied))
+        };
+        self.connection.call(store).await
+    }
+
+    async fn due_parked(&self, busy: &[u64], lanes: usize) -> Result<Due> {
+        self.read_parked(|parked| parked.due(busy, lanes)).await
     }
 }

@@ -33,6 +33,8 @@ pub enum Bug {
     ForgetHandOver,
     /// The table source ends before all that the new slot will not send is visible.
     HandOverEarly,
+    /// A new owner sends the later messages of a parked key.
+    ForgetParkedKeys,
 }
 
 pub struct Outcome {
@@ -75,7 +77,8 @@ impl World {
         sleep(Duration::from_millis(fastrand::u64(..500))).await;
         world.database.state().is_down = false;
         for pipeline in &world.pipelines {
-            pipeline.broker.far.lock().condition = Condition::Well;
+            let far = &mut *pipeline.broker.far.lock();
+            (far.condition, far.fails_some) = (Condition::Well, false);
         }
         for publisher in publishers {
             publisher.await.unwrap();
@@ -95,6 +98,11 @@ impl World {
     fn fault(&mut self) {
         let (database, relay) = (&self.database, &mut self.relays[fastrand::usize(..2)]);
         database.state().is_down = false;
+        // Keys fail and recover in between the other faults.
+        if one_in(3) {
+            (self.pipelines.iter())
+                .for_each(|pipeline| pipeline.broker.far.lock().fails_some ^= true);
+        }
         let fault = match fastrand::u8(..12) {
             0 | 1 => {
                 *relay = Relay::start(database, &self.pipelines);
@@ -144,6 +152,7 @@ impl World {
             let state = self.database.state();
             let position = state.tables.progress[pipeline.number].position;
             position.0 as usize >= state.histories[pipeline.outbox].committed.len()
+                && pipeline.parked.lock()[state.tables.progress[pipeline.number].parked].is_empty()
                 && !pipeline.dead_letters.lock().iter().any(|letter| letter.1)
         };
         let wait = async {

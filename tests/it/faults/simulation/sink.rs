@@ -32,6 +32,8 @@ pub enum Condition {
 pub struct Far {
     pub condition: Condition,
     pub is_mended: bool,
+    /// It answers every fifth id as if it were down.
+    pub fails_some: bool,
     /// Since the run last looked.
     pub refusals: usize,
     pub arrivals: Vec<Fingerprint>,
@@ -41,6 +43,7 @@ pub struct Far {
 #[derive(Clone)]
 pub struct Broker {
     pub order: Order,
+    pub has_failing_keys: bool,
     pub far: Arc<Mutex<Far>>,
 }
 
@@ -59,7 +62,7 @@ impl Destination for Broker {
 
     fn flow(&self) -> Flow {
         Flow {
-            max_batches_in_flight: 4,
+            max_batches_in_flight: if self.may_fail_a_lane() { 1 } else { 4 },
             deadline: Duration::from_millis(400),
             ..Flow::new(self.order)
         }
@@ -83,6 +86,11 @@ impl Destination for Broker {
 }
 
 impl Broker {
+    /// As with Redis, a failure guards the order only within its batch, so one is in flight at a time.
+    fn may_fail_a_lane(&self) -> bool {
+        self.order == Order::Guarded && self.has_failing_keys
+    }
+
     /// What is on its way when the relay lets go may still arrive, or not.
     async fn serve(self, mut incoming: mpsc::UnboundedReceiver<Request>) {
         let mut broken = HashSet::new();
@@ -107,6 +115,7 @@ impl Broker {
             let refuses = !far.is_mended && self.order != Order::Total;
             let is_poison = |m: &Message| refuses && m.payload()[1..].starts_with(POISON.as_ref());
             let blames_all = batch.iter().any(is_poison) && fastrand::bool();
+            let mut failed = HashSet::new();
             let store = |message: &Message| {
                 let lane = match self.order {
                     Order::Total => Some(String::new()),
@@ -116,11 +125,23 @@ impl Broker {
                 let is_lost = far.condition == Condition::Down
                     || (far.condition == Condition::Flaky && one_in(3))
                     || lane.as_ref().is_some_and(|lane| broken.contains(lane));
+                let is_behind = lane.as_ref().is_some_and(|lane| failed.contains(lane));
+                let fails = self.has_failing_keys && far.fails_some && message.id.0 % 5 == 0;
                 far.refusals += usize::from(is_poison(message));
                 if is_lost || blames_all {
                     broken.extend(lane);
                     let fault = if is_lost { Fault::Outage } else { Fault::Batch };
-                    return Err(Error::new(fault, "not stored"));
+                    let error = Error::new(fault, "not stored");
+                    // Where each request stands alone, an outage can look like one bad message.
+                    let is_vague = self.order == Order::Parallel && fastrand::bool();
+                    return Err(if is_vague {
+                        error.perhaps_the_messages()
+                    } else {
+                        error
+                    });
+                } else if fails || is_behind {
+                    failed.extend(lane);
+                    return Err(Error::outage("failed").perhaps_the_messages());
                 } else if is_poison(message) {
                     return Err(Error::rejected("poison"));
                 }

@@ -1,0 +1,4 @@
+//! Did this event arrive?
+
+mod trace;
+mod verify;
