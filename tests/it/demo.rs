@@ -1,8 +1,13 @@
-use std::{path::Path, process::Command};
+use std::{
+    fs::{self, Permissions},
+    os::unix::fs::{PermissionsExt, symlink},
+    path::Path,
+    process::Command,
+};
 
 use nix::sys::signal::Signal;
 
-use crate::support::{Output, Process, pg_tide, postgres_tool};
+use crate::support::{Output, Process, pg_tide, postgres_tool, scratch};
 
 fn start_demo() -> Process {
     let postgres = postgres_tool("postgres");
@@ -51,7 +56,7 @@ async fn the_demo_shows_committed_orders_and_cleans_up_on_a_signal() {
         assert_eq!(orders, [Some(1), Some(2), Some(4), Some(5), None]);
 
         let folder = Path::new(between(psql, "host=", " "));
-        let lock = std::fs::read_to_string(folder.join("data/postmaster.pid")).unwrap();
+        let lock = fs::read_to_string(folder.join("data/postmaster.pid")).unwrap();
         let server = Path::new("/proc").join(lock.lines().next().unwrap());
         demo.signal(signal);
         assert!(demo.exited().await.success());
@@ -69,4 +74,22 @@ async fn the_demo_says_how_to_get_postgresql() {
         "{}",
         output.stderr
     );
+}
+
+#[tokio::test]
+async fn the_demo_passes_over_a_postgresql_that_is_too_old() {
+    let (old, new) = (scratch(), scratch());
+    for name in ["initdb", "postgres"] {
+        symlink(postgres_tool(name), new.path().join(name)).unwrap();
+        let script = old.path().join(name);
+        fs::write(&script, "#!/bin/sh\necho 'postgres (PostgreSQL) 13.4'").unwrap();
+        fs::set_permissions(script, Permissions::from_mode(0o755)).unwrap();
+    }
+
+    let refused = Output::of(pg_tide().args(["demo", "--postgres-bin"]).arg(old.path())).await;
+    assert!(refused.stderr.contains("version 13"), "{refused:?}");
+
+    let path = std::env::join_paths([old.path(), new.path()]).unwrap();
+    let demo = Process::spawn_with(pg_tide().arg("demo").env("PATH", path), Signal::SIGTERM);
+    demo.wait_log("arrived in").await;
 }

@@ -1,5 +1,6 @@
 //! `pg-tide demo`: orders flow from a throwaway PostgreSQL through the real relay.
 
+mod programs;
 mod relay;
 mod server;
 
@@ -8,7 +9,7 @@ use std::{io::Write, path::PathBuf, time::Duration};
 use anstyle::Style;
 use tokio::signal::unix::{SignalKind, signal};
 
-use self::{relay::Relay, server::Server};
+use self::{programs::Programs, relay::Relay, server::Server};
 use super::{Global, stream::stop_signal};
 use crate::{
     error::{Error, Result, within},
@@ -59,9 +60,9 @@ pub async fn run(_: &Global, args: Args) -> Result<()> {
 }
 
 async fn show(args: Args) -> Result<()> {
-    let bin = server::find_programs(args.postgres_bin)?;
+    let programs = Programs::find(args.postgres_bin)?;
     say("Starting a throwaway PostgreSQL and a relay...")?;
-    let (server, shop) = within(PATIENCE, "starting PostgreSQL", Server::start(&bin)).await?;
+    let (server, shop) = within(PATIENCE, "starting PostgreSQL", Server::start(programs)).await?;
     within(PATIENCE, "`pg-tide init`", relay::init(&server.url())).await?;
     shop.batch(SHOP).await?;
     let mut relay = Relay::start(&server.url())?;

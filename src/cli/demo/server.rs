@@ -1,21 +1,19 @@
 //! A PostgreSQL in a temporary folder. It listens only on a socket in that private folder.
 
 use std::{
-    env,
     fs::{self, File, Permissions},
     os::unix::{fs::PermissionsExt, process::CommandExt},
-    path::{Path, PathBuf},
-    process::{Child, Command, ExitStatus, Stdio},
+    process::{Child, ExitStatus, Stdio},
     time::Duration,
 };
 
 use nix::{
     sys::signal::{Signal, killpg},
-    unistd::{Pid, Uid, User, chown},
+    unistd::{Pid, chown},
 };
 use tempfile::TempDir;
 
-use super::failed;
+use super::{failed, programs::Programs};
 use crate::{
     error::{Error, Fault, Result},
     pg::{Connection, Target},
@@ -27,53 +25,12 @@ pub struct Server {
     process: Option<Child>,
     folder: TempDir,
     log: File,
-    bin: PathBuf,
-    /// PostgreSQL refuses to run as root.
-    user: Option<User>,
-}
-
-/// The folder that holds `initdb` and `postgres`.
-pub fn find_programs(given: Option<PathBuf>) -> Result<PathBuf> {
-    let has_server = |bin: &PathBuf| {
-        ["initdb", "postgres"]
-            .iter()
-            .all(|name| bin.join(name).is_file())
-    };
-    let (candidates, place) = match given {
-        Some(bin) => (vec![bin.clone()], format!("in {bin:?}")),
-        None => (usual_folders(), "on this machine".into()),
-    };
-    let found = candidates.into_iter().find(has_server);
-    found.and_then(|bin| std::path::absolute(bin).ok()).ok_or_else(|| {
-        Error::config(
-            format!("found no PostgreSQL server programs {place}"),
-            "install PostgreSQL 14 or later (apt install postgresql, brew install postgresql@17), \
-             name the folder of its initdb with --postgres-bin, or run `make demo` in a checkout",
-        )
-    })
-}
-
-fn usual_folders() -> Vec<PathBuf> {
-    let mut folders: Vec<_> = env::split_paths(&env::var_os("PATH").unwrap_or_default()).collect();
-    if let Ok(output) = Command::new("pg_config").arg("--bindir").output() {
-        folders.push(String::from_utf8_lossy(&output.stdout).trim().into());
-    }
-    for version in (14..30).rev() {
-        for prefix in [
-            "/usr/lib/postgresql/",
-            "/usr/pgsql-",
-            "/opt/homebrew/opt/postgresql@",
-            "/usr/local/opt/postgresql@",
-        ] {
-            folders.push(format!("{prefix}{version}/bin").into());
-        }
-    }
-    folders
+    programs: Programs,
 }
 
 impl Server {
-    pub async fn start(bin: &Path) -> Result<(Self, Connection)> {
-        let mut server = Self::prepare(bin)?;
+    pub async fn start(programs: Programs) -> Result<(Self, Connection)> {
+        let mut server = Self::prepare(programs)?;
         let options = [
             "--username=postgres",
             "--auth=trust",
@@ -106,7 +63,7 @@ impl Server {
         Err(server.failure("postgres"))
     }
 
-    fn prepare(bin: &Path) -> Result<Self> {
+    fn prepare(programs: Programs) -> Result<Self> {
         // Not TMPDIR, which can be too long for a socket's path or closed to the server's user.
         let folder = tempfile::Builder::new()
             .prefix("pg-tide-demo-")
@@ -115,24 +72,15 @@ impl Server {
             .map_err(|error| failed("make a folder in /tmp", error))?;
         let log = File::create(folder.path().join("log"));
         let log = log.map_err(|error| failed("make the server's log", error))?;
-        let mut user = None;
-        if Uid::effective().is_root() {
-            let nobody = User::from_name("nobody").ok().flatten().ok_or_else(|| {
-                Error::config(
-                    "PostgreSQL will not run as root, and there is no user \"nobody\"",
-                    "run the demo as another user",
-                )
-            })?;
-            chown(folder.path(), Some(nobody.uid), Some(nobody.gid))
+        if let Some(user) = &programs.user {
+            chown(folder.path(), Some(user.uid), Some(user.gid))
                 .map_err(|error| failed("give the server its folder", error))?;
-            user = Some(nobody);
         }
         Ok(Self {
             process: None,
             folder,
             log,
-            bin: bin.into(),
-            user,
+            programs,
         })
     }
 
@@ -144,18 +92,16 @@ impl Server {
     }
 
     pub fn psql_command(&self) -> String {
-        let psql = self.bin.join("psql");
+        let psql = self.programs.folder.join("psql");
         let psql = if psql.exists() { psql } else { "psql".into() };
         format!("{} '{} port=5432'", psql.display(), self.url())
     }
 
     fn spawn(&mut self, program: &str, args: &[&str]) -> Result<()> {
         let cannot_run = |error| failed(&format!("run {program}"), error);
-        let mut command = Command::new(self.bin.join(program));
+        let mut command = self.programs.command(program);
         command
             .args(args)
-            .env_clear()
-            .env("PATH", "/usr/bin:/bin")
             .env("PGDATA", self.folder.path().join("data"))
             .current_dir(&self.folder)
             .stdin(Stdio::null())
@@ -163,12 +109,7 @@ impl Server {
             .stderr(self.log.try_clone().map_err(cannot_run)?)
             // Out of Ctrl-C's reach, so that we choose the order of stopping.
             .process_group(0);
-        if let Some(user) = &self.user {
-            command.uid(user.uid.as_raw()).gid(user.gid.as_raw());
-        }
-        self.process = Some(command.spawn().map_err(|error| {
-            cannot_run(error).with_fix("use a PostgreSQL that every user may read and run")
-        })?);
+        self.process = Some(command.spawn().map_err(cannot_run)?);
         Ok(())
     }
 
