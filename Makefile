@@ -5,7 +5,7 @@ PREVIOUS_RELEASE = f994e7b
 # AWS's clients ask the instance's metadata address for what they are not given. No test may.
 test test-% chaos bench: export AWS_EC2_METADATA_DISABLED = true
 
-.PHONY: help demo test test-upgrade test-brokers test-debezium test-matrix chaos fuzz bench lint tools
+.PHONY: help demo test test-upgrade test-brokers test-debezium test-matrix dist test-dist chaos fuzz bench lint tools
 
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1	/p' Makefile | expand -t 16
@@ -38,6 +38,19 @@ test-matrix: ## Run the tests on each of PostgreSQL 14 to 18
 		PG_TIDE_TEST_POSTGRES=$$version $(MAKE) --no-print-directory test || exit; \
 	done
 
+dist: ## Build a tarball, a Debian package and a wheel into dist/
+	packaging/pack
+
+# The second run takes the portable binary through Kafka's TLS and login, and through each broker.
+test-dist: tools ## Install and run what `make dist` built; the Debian package needs root
+	@scripts/install-tools auditwheel uv user-python kafka-java >/dev/null
+	cargo test --locked --test it packages:: -- --ignored --nocapture --test-threads=1 \
+		$$([ "$$(id -u)" = 0 ] || echo --skip packages::debian)
+	folder=$$(mktemp -d) && trap 'rm -r "$$folder"' EXIT && \
+		tar -xzf dist/*.tar.gz --strip-components=1 -C "$$folder" && \
+		PG_TIDE_TEST_BINARY=$$folder/bin/pg-tide cargo test --locked --test it -- --include-ignored \
+			the_systems_roots_are_trusted_by_default every_format_gives_the_same_rows
+
 chaos: tools ## Run the long fault tests; PG_TIDE_TEST_FAULTS scales them
 	cargo test --locked --test it chaos -- --ignored --nocapture --test-threads=1
 
@@ -58,3 +71,4 @@ tools: ## Install the servers that the tests start
 	@scripts/install-postgres default >/dev/null
 	@scripts/install-postgres $${PG_TIDE_TEST_POSTGRES:-default} >/dev/null
 	@scripts/install-tools >/dev/null
+	@scripts/install-examples >/dev/null

@@ -44,9 +44,10 @@ impl Output {
     }
 }
 
-/// The binary, with nothing of the developer's environment.
+/// The binary, with nothing of the developer's environment. `PG_TIDE_TEST_BINARY` names another build.
 pub fn pg_tide() -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_pg-tide"));
+    let other = std::env::var_os("PG_TIDE_TEST_BINARY");
+    let mut command = Command::new(other.unwrap_or(env!("CARGO_BIN_EXE_pg-tide").into()));
     command
         .env_clear()
         .env("PATH", "/usr/bin:/bin")

@@ -15,7 +15,7 @@ mod wait;
 
 pub use database::{Database, Output, pg_tide};
 pub use ports::free_port;
-pub use postgres::{OWNER, Postgres, as_server};
+pub use postgres::{OWNER, Postgres, as_server, give_to_server};
 pub use process::Process;
 pub use proxy::Proxy;
 pub use reaper::scratch;

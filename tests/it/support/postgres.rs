@@ -280,7 +280,7 @@ pub fn as_server(program: impl AsRef<Path>) -> Command {
     command
 }
 
-fn give_to_server(path: &Path) {
+pub fn give_to_server(path: &Path) {
     if let Some(user) = server_user() {
         nix::unistd::chown(path, Some(user.uid), Some(user.gid)).unwrap();
     }
