@@ -37,6 +37,8 @@ CREATE OR REPLACE FUNCTION tide._admin_helpers() RETURNS name[] LANGUAGE sql IMM
 RETURN '{_require_read_committed, _raise_unknown, _require_rows,
          _feeds, _outbox_to_feed, _outbox_number, _table_tree, _check_feeding_table, _lock_feeding_table, _check_may_read, _orphaned_triggers,
          _columns, _table_library, _find_column, _find_header_columns, _choose_settings, _check_columns, _tell_settings,
+         _column_default, _constant_default, _is_partition_key, _unique_keys, _tells_rows_apart, _find_id_columns, _kept_columns,
+         _check_found_payload, _unset_condition, _check_skipped_rows,
          _attachment, _reserve_row_ids, _save_attachment, _forget_lost_feeds, _row_trigger_changes, _set_row_triggers, _take_triggers_off,
          _row_value, _row_content, _unsent_condition, _row_order, _publish_existing_rows, _publish_row, _note_changes_feed,
          _stamp_expression, _check_stamps, _stamp_row, _set_stamp_function, _stamp_rows,

@@ -19,6 +19,28 @@ RETURN string_to_array(CASE p_role
         ' dispatched published processed sent delivered is_dispatched is_published is_processed is_sent is_delivered'
         ' status status_name state' END END, ' ');
 
+-- A column's default as SQL, or NULL if it has none or that is NULL. Given the table, pg_get_expr would lock it.
+CREATE OR REPLACE FUNCTION tide._column_default(p_table regclass, p_column text) RETURNS text
+LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
+    SELECT CASE WHEN attidentity <> '' THEN 'nextval()' WHEN attgenerated <> '' THEN NULL
+                WHEN pg_get_expr(adbin, 0) !~ '^[(]*NULL(:|$)' THEN pg_get_expr(adbin, 0) END
+    FROM pg_attribute LEFT JOIN pg_attrdef ON (adrelid, adnum) = (attrelid, attnum) WHERE attrelid = p_table AND attname = p_column::name
+$$;
+
+-- The default if it is a quoted constant, such as the '-infinity' that stands for "not yet".
+CREATE OR REPLACE FUNCTION tide._constant_default(p_table regclass, p_column text) RETURNS text
+LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
+    SELECT substring(tide._column_default(p_table, p_column) FROM '^''([^'']*)''::[a-z0-9() ]+$')
+$$;
+
+-- A column that a partition key uses, by itself or in an expression, has this dependency on its table.
+CREATE OR REPLACE FUNCTION tide._is_partition_key(p_table regclass, p_column text) RETURNS boolean
+LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
+    SELECT EXISTS (
+        SELECT FROM tide._table_tree(p_table) c JOIN pg_attribute a ON a.attrelid = c.oid AND a.attname = p_column::name
+        JOIN pg_depend d ON (d.classid, d.objid, d.objsubid, d.refobjid, d.deptype) = ('pg_class'::regclass, c.oid, a.attnum, c.oid, 'i'))
+$$;
+
 -- A table's columns, each with its type beneath any domains.
 CREATE OR REPLACE FUNCTION tide._columns(p_table regclass)
 RETURNS TABLE (name text, plain_name text, base regtype, is_always_set boolean, generated "char")
@@ -27,7 +49,7 @@ LANGUAGE sql STABLE ROWS 10 SET search_path = pg_catalog, pg_temp AS $$
            (WITH RECURSIVE types(id, depth) AS (
                 SELECT atttypid, 0 UNION ALL SELECT typbasetype, depth + 1 FROM pg_type JOIN types ON oid = id WHERE typtype = 'd')
             SELECT id::regtype FROM types ORDER BY depth DESC LIMIT 1),
-           attnotnull OR atthasdef, attgenerated
+           attnotnull OR (atthasdef AND tide._column_default(p_table, attname) IS NOT NULL), attgenerated
     FROM pg_attribute WHERE attrelid = p_table AND attnum > 0 AND NOT attisdropped ORDER BY attnum
 $$;
 
@@ -36,6 +58,7 @@ CREATE OR REPLACE FUNCTION tide._table_library(p_table regclass) RETURNS text
 LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
     SELECT CASE WHEN names @> '{id,name,content,added,statusname}' THEN 'CAP'
                 WHEN names @> '{offset,uuid,payload,metadata}' THEN 'Watermill'
+                WHEN names @> '{sequencenumber,messageid,messagetype,body}' THEN 'MassTransit'
                 WHEN names @> '{listenerid,serializedevent}' THEN 'Spring Modulith' END
     FROM (SELECT array_agg(plain_name) FROM tide._columns(p_table)) c(names)
 $$;
@@ -54,13 +77,10 @@ BEGIN
             SELECT min(n) FROM unnest(v_usual) WITH ORDINALITY u(name, n) WHERE tide._plain_name(u.name) = c.plain_name) usual(rank)
         WHERE rank IS NOT NULL AND (c.name = ANY (v_usual) OR NOT p_is_old)
           -- A time that every row has from the start does not say that it was sent.
-          AND NOT (p_role = 'dispatched' AND c.name <> v_usual[1] AND c.is_always_set AND c.base::text LIKE 'timestamp%')
+          AND NOT (p_role = 'dispatched' AND c.name <> v_usual[1] AND c.is_always_set AND c.base::text LIKE 'timestamp%'
+                   AND tide._constant_default(p_table, c.name) IS NULL)
         GROUP BY rank, array_position(v_usual, c.name)
         ORDER BY min(array_position(tide._usual_names(p_role, true), c.name)), rank, array_position(v_usual, c.name) LIMIT 1;
-    END IF;
-    IF p_role = 'id' AND p_given IS NULL AND v_found IS NULL THEN
-        SELECT array_agg(attname::text) INTO v_found FROM pg_index JOIN pg_attribute ON attrelid = indrelid AND attnum = indkey[0]
-        WHERE indrelid = p_table AND indisprimary AND indnkeyatts = 1;
     END IF;
     IF cardinality(v_found) > 1 THEN
         RAISE ambiguous_column USING
@@ -80,6 +100,8 @@ LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     v_all text[] := ARRAY(SELECT name FROM tide._columns(p_table));
     v_own jsonb := '{"event_id": "id", "aggregate_id": "key", "event_type": "type", "aggregatetype": "aggregate_type", "event_source": ""}';
+    -- The relay prefers these headers to the ones that the role's column gives.
+    v_rivals jsonb := '{"key": "key", "aggregate_type": "aggregate_type"}';
     v_entry text;
     v_column text;
     v_header text;
@@ -101,7 +123,8 @@ BEGIN
             RAISE undefined_column USING
                 MESSAGE = format('table %s has no column "%s"', p_table, v_column),
                 HINT = format('In p_header_columns, pass column or column:header, with one of: %s.', array_to_string(v_all, ', '));
-        ELSIF v_own -> v_header IS NOT NULL AND v_column IS DISTINCT FROM p_settings ->> (v_own ->> v_header) THEN
+        ELSIF (v_own -> v_header IS NOT NULL AND v_column IS DISTINCT FROM p_settings ->> (v_own ->> v_header))
+              OR v_column <> p_settings ->> (v_rivals ->> v_header) THEN
             RAISE invalid_parameter_value USING
                 MESSAGE = format('column "%s" cannot be header "%s", which outbox_attach sets itself', v_column, v_header),
                 HINT = format('In p_header_columns, give it another name: %L.', format('%s:row_%s', v_column, v_header));
@@ -115,78 +138,6 @@ END $$;
 CREATE OR REPLACE FUNCTION tide._published_columns(p_settings jsonb) RETURNS SETOF text
 LANGUAGE sql IMMUTABLE ROWS 5 SET search_path = pg_catalog, pg_temp AS $$
     SELECT value FROM jsonb_each_text(p_settings) WHERE key IN ('id', 'key', 'type', 'aggregate_type', 'payload')
+    UNION SELECT unnest(tide._id_columns(p_settings)) WHERE p_settings -> 'id' IS NOT NULL
     UNION SELECT jsonb_array_elements(p_settings -> 'headers') ->> 'column'
 $$;
-
--- An attachment's settings: a column for each role that has one, `headers`, `content` (see _row_content), and in
--- `given` the arguments that were passed, as text. A column that was found before is kept while it is there.
-CREATE OR REPLACE FUNCTION tide._choose_settings(p_table regclass, p_given jsonb, p_before jsonb) RETURNS jsonb
-LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
-DECLARE
-    v jsonb := jsonb_strip_nulls(jsonb_build_object('given', p_given, 'is_old', p_before -> 'is_old'));
-    v_is_old boolean := v -> 'is_old' IS NOT NULL;
-    v_stamps boolean := coalesce(p_given -> 'p_stamp_dispatched', p_given -> 'p_stamp_delivered') IS NOT NULL;
-    v_role text;
-    v_name text;
-BEGIN
-    FOREACH v_role IN ARRAY '{id,payload,key,type,aggregate_type,dispatched}'::text[] LOOP
-        v_name := coalesce(p_given ->> format('p_%s_column', v_role), (
-            SELECT name FROM tide._columns(p_table)
-            WHERE name = p_before ->> v_role AND p_before -> 'given' -> format('p_%s_column', v_role) IS NULL));
-        v_name := tide._find_column(p_table, v_role, v_name, v_is_old, v_role IN ('id', 'payload') OR (v_role = 'dispatched' AND v_stamps));
-        v := v || jsonb_strip_nulls(jsonb_build_object(v_role, v_name));
-    END LOOP;
-    RETURN v || jsonb_build_object(
-        'headers', tide._find_header_columns(p_table, (p_given ->> 'p_header_columns')::text[], v),
-        'content', CASE WHEN p_given -> 'p_verbatim' IS NOT NULL THEN 'verbatim' WHEN v_is_old THEN 'value'
-                        WHEN tide._table_library(p_table) = 'CAP' THEN 'cap' ELSE 'usual' END);
-END $$;
-
--- Refuses columns that would not go out as the application means them.
-CREATE OR REPLACE FUNCTION tide._check_columns(p_table regclass, p_settings jsonb) RETURNS void
-LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
-DECLARE
-    v record;
-BEGIN
-    FOR v IN SELECT c.* FROM tide._columns(p_table) c WHERE c.name IN (SELECT tide._published_columns(p_settings)) LOOP
-        IF v.generated = 'v' THEN
-            RAISE feature_not_supported USING
-                MESSAGE = format('column "%s" of table %s is virtual, so a trigger cannot read it', v.name, p_table),
-                HINT = 'Make it a STORED generated column, or name another.';
-        ELSIF v.name = p_settings ->> 'payload' AND p_settings ->> 'content' <> 'value' AND v.base = 'oid'::regtype THEN
-            RAISE datatype_mismatch USING
-                MESSAGE = format('column "%s" of table %s is an oid, which cannot be a payload', v.name, p_table),
-                HINT = 'It only points to a large object. Keep the content itself in a text or bytea column.';
-        END IF;
-    END LOOP;
-END $$;
-
-CREATE OR REPLACE FUNCTION tide._tell_settings(p_outbox text, p_table regclass, p_settings jsonb) RETURNS void
-LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
-DECLARE
-    v_delay text := (SELECT min(name) FROM tide._columns(p_table)
-                     WHERE plain_name IN ('enqueuetime', 'availableat', 'scheduledat', 'notbefore', 'deliverat'));
-BEGIN
-    RAISE NOTICE 'table % feeds outbox "%": %', p_table, p_outbox, concat_ws(', ', (
-        SELECT string_agg(format('%s "%s"', label, p_settings ->> role), ', ' ORDER BY n)
-        FROM unnest('{id,key,type,aggregate_type,payload,dispatched}'::text[],
-                    '{id,key,type,aggregate type,payload,sent marker}'::text[]) WITH ORDINALITY AS u(role, label, n)
-        WHERE p_settings -> role IS NOT NULL), (
-        SELECT string_agg(format('%s from "%s"', CASE h ->> 'header' WHEN '*' THEN 'headers' ELSE 'header ' || (h ->> 'header') END, h ->> 'column'), ', ')
-        FROM jsonb_array_elements(p_settings -> 'headers') h));
-    IF p_settings -> 'key' IS NULL AND p_settings #> '{given,p_key_column}' IS NULL THEN
-        RAISE WARNING USING
-            MESSAGE = format('table %s has no key column, so its messages may pass each other', p_table),
-            HINT = format('Pass p_key_column => the column whose rows must stay in order, or %L if there is none.', '');
-    END IF;
-    IF tide._table_library(p_table) = 'Spring Modulith' THEN
-        RAISE WARNING USING
-            MESSAGE = format('table %s has a row for each listener, so an event with several is published once for each', p_table),
-            HINT = 'To tell them apart, name listener_id in p_header_columns.';
-    END IF;
-    IF v_delay IS NOT NULL THEN
-        RAISE WARNING USING
-            MESSAGE = format('rows of table %s are published at once, whatever column "%s" says', p_table, v_delay),
-            HINT = 'Insert a delayed message when it is due.';
-    END IF;
-END $$;

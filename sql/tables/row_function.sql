@@ -47,7 +47,7 @@ DECLARE
     v_outbox text := (SELECT name FROM tide.outboxes WHERE id = p_feed.outbox_id);
     v jsonb := p_feed.settings;
     v_is_partitioned boolean := (SELECT relkind = 'p' FROM pg_class WHERE oid = p_table);
-    v_id text := tide._text_expression(v ->> 'id', '{}');
+    v_mark text := tide._mark_expression(p_table, v);
     v_plain text[];
     v_types_hold text;
     v_is_jsonb boolean;
@@ -57,6 +57,8 @@ BEGIN
     INTO v_plain, v_is_jsonb, v_types_hold FROM pg_attribute
     WHERE attrelid = p_table AND attname::text IN (SELECT tide._published_columns(v))
       AND CASE WHEN attname::text = v ->> 'payload' THEN atttypid = 'jsonb'::regtype AND v ->> 'content' <> 'cap'
+                    -- A row with a content type goes out as bytes.
+                    AND NOT EXISTS (SELECT FROM jsonb_array_elements(v -> 'headers') h WHERE lower(h ->> 'header') IN ('*', 'content-type'))
                ELSE atttypid = ANY ('{text,varchar,uuid,int2,int4,int8}'::regtype[]) END;
     RETURN format($source$
 DECLARE
@@ -64,6 +66,7 @@ DECLARE
     v_payload jsonb;
     v_body bytea;
     v_headers jsonb;
+    v_mark text;
     v_id bigint;
 BEGIN
     IF has_function_privilege('public', 'tide._publish_row_%1$s()'::regprocedure, 'EXECUTE') THEN
@@ -84,7 +87,7 @@ BEGIN
                 MESSAGE = format('table %%s cannot feed outbox "%%s": %%s', TG_RELID::regclass, %6$L, SQLERRM),
                 HINT = 'After renaming or dropping a column, call tide.outbox_attach again.';
         END;
-    END IF;%7$s
+    END IF;
     v_id := tide._publish_one(%1$s, v_payload, v_body, v_headers);
     RETURN NULL;
 END $source$,
@@ -93,17 +96,21 @@ END $source$,
     IF TG_OP = 'DELETE' THEN
         PERFORM tide._note_delete(%1$s, TG_RELID, old.ctid);
         RETURN old;
-    ELSIF TG_OP = 'UPDATE' THEN
+    ELSIF TG_OP = 'UPDATE' OR current_setting('tide.moves_%1$s', true) = 'on' THEN
         BEGIN
-            PERFORM tide._note_update(%1$s, TG_RELID, old.ctid, %2$s);
+            v_mark := %2$s;
         EXCEPTION WHEN undefined_column THEN
             NULL;
         WHEN datatype_mismatch THEN
-            EXECUTE %3$L USING new, TG_RELID, old.ctid;
+            EXECUTE %3$L INTO v_mark USING new;
         END;
-        RETURN new;
-    END IF;$source$, p_feed.outbox_id, v_id,
-            format('SELECT tide._note_update(%s, $2, $3, %s) FROM (SELECT ($1).*) new', p_feed.outbox_id, v_id)) END,
+        IF TG_OP = 'UPDATE' THEN
+            PERFORM tide._note_update(%1$s, TG_RELID, old.ctid, CASE WHEN old *<> new THEN v_mark END);
+            RETURN new;
+        ELSIF tide._has_moved(%1$s, v_mark) THEN
+            RETURN NULL;
+        END IF;
+    END IF;$source$, p_feed.outbox_id, v_mark, format('SELECT %s FROM (SELECT ($1).*) new', v_mark)) END,
         coalesce(v_types_hold, 'true'),
         CASE WHEN v_is_jsonb
              THEN format('v_payload := coalesce(new.%I, %L); v_headers := %s;', v ->> 'payload',
@@ -111,11 +118,7 @@ END $source$,
              ELSE format('v_message := %s; v_payload := v_message.payload; v_body := v_message.body; v_headers := v_message.headers;',
                          tide._message_expression(v_outbox, v, v_plain)) END,
         format('SELECT m.* FROM (SELECT ($1).*) new, %s m', tide._message_expression(v_outbox, v)),
-        v_outbox,
-        CASE WHEN v_is_partitioned THEN format($source$
-    IF current_setting('tide.moves_%1$s', true) IS NOT DISTINCT FROM 'on' AND tide._has_moved(%1$s, v_headers ->> 'event_id') THEN
-        RETURN NULL;
-    END IF;$source$, p_feed.outbox_id) END);
+        v_outbox);
 END $$;
 
 -- Writes the function unless it is just so. Making a partition copies the triggers, which takes EXECUTE on their

@@ -21,11 +21,7 @@ BEGIN
         RAISE datatype_mismatch USING
             MESSAGE = format('column "%s" of table %s is not a timestamp or a boolean that can be set', v_marker, p_table),
             HINT = 'Pass p_dispatched_column => such a column, or do without the stamp.';
-    -- A column that a partition key uses, by itself or in an expression, has this dependency on its table.
-    ELSIF v_at_once AND EXISTS (
-        SELECT FROM tide._table_tree(p_table) c JOIN pg_attribute a ON a.attrelid = c.oid AND a.attname = v_marker::name
-        JOIN pg_depend d ON (d.classid, d.objid, d.objsubid, d.refobjid, d.deptype) = ('pg_class'::regclass, c.oid, a.attnum, c.oid, 'i'))
-    THEN
+    ELSIF v_at_once AND tide._is_partition_key(p_table, v_marker) THEN
         RAISE feature_not_supported USING
             MESSAGE = format('table %s is partitioned by column "%s", which a trigger therefore cannot set', p_table, v_marker),
             HINT = 'Pass p_stamp_delivered => true instead.';
@@ -89,30 +85,41 @@ DECLARE
     v record := tide._attachment(p_outbox);
     v_marker text := v.settings ->> 'dispatched';
     v_stamp text := tide._stamp_expression(v.relation, v_marker);
-    -- With no length, which would cut an id short.
-    v_type text := (SELECT format_type(base, -1) FROM tide._columns(v.relation) WHERE name = v.settings ->> 'id');
+    v_columns text[] := tide._id_columns(v.settings);
     v_ids text[] := current_setting('tide.delivered_rows')::text[];
-    v_id text;
+    v_type text;
+    v_values text[];
+    v_value text;
     v_update text;
     v_count bigint;
 BEGIN
-    IF v_stamp IS NULL OR v_type IS NULL THEN
-        RAISE undefined_column USING MESSAGE = format('column "%s" or "%s" was renamed, dropped or changed', v.settings ->> 'id', v_marker);
+    v_update := format('UPDATE %s new SET %I = %s WHERE %s', v.relation, v_marker, v_stamp, tide._unset_condition(v.relation, v_marker));
+    FOR n IN 1..cardinality(v_columns) LOOP
+        -- With no length, which would cut an id short.
+        v_type := (SELECT format_type(base, -1) FROM tide._columns(v.relation) WHERE name = v_columns[n]);
+        IF v_stamp IS NULL OR v_type IS NULL THEN
+            RAISE undefined_column USING MESSAGE = format('column "%s" or "%s" was renamed, dropped or changed', v_columns[n], v_marker);
+        END IF;
+        v_values := CASE cardinality(v_columns) WHEN 1 THEN v_ids
+                    ELSE ARRAY(SELECT DISTINCT replace(replace(split_part(unnest(v_ids), ':', n), '%3A', ':'), '%25', '%')) END;
+        -- A publisher can give its own message the headers of a row, with an id that no row could have.
+        BEGIN
+            EXECUTE format('SELECT $1::%s[]', v_type) USING v_values;
+        EXCEPTION WHEN data_exception THEN
+            FOREACH v_value IN ARRAY v_values LOOP
+                BEGIN
+                    EXECUTE format('SELECT $1::%s', v_type) USING v_value;
+                EXCEPTION WHEN data_exception THEN
+                    v_values := array_remove(v_values, v_value);
+                END;
+            END LOOP;
+        END;
+        v_update := v_update || format(' AND %I OPERATOR(pg_catalog.=) ANY (%L::%s[])', v_columns[n], v_values, v_type);
+    END LOOP;
+    -- The lists are for the index, and also match one row's value in one column with another's in the next.
+    IF cardinality(v_columns) > 1 THEN
+        v_update := v_update || format(' AND %s = ANY (%L::text[])', tide._id_expression(v.settings, '{}'), v_ids);
     END IF;
-    -- A publisher can give its own message the headers of a row, with an id that no row could have.
-    BEGIN
-        EXECUTE format('SELECT $1::%s[]', v_type) USING v_ids;
-    EXCEPTION WHEN data_exception THEN
-        FOREACH v_id IN ARRAY v_ids LOOP
-            BEGIN
-                EXECUTE format('SELECT $1::%s', v_type) USING v_id;
-            EXCEPTION WHEN data_exception THEN
-                v_ids := array_remove(v_ids, v_id);
-            END;
-        END LOOP;
-    END;
-    v_update := format('UPDATE %1$s SET %2$I = %3$s WHERE %4$I OPERATOR(pg_catalog.=) ANY (%5$L::%6$s[]) AND %2$I IS %7$s',
-                       v.relation, v_marker, v_stamp, v.settings ->> 'id', v_ids, v_type, CASE v_stamp WHEN 'true' THEN 'NOT TRUE' ELSE 'NULL' END);
     PERFORM set_config('search_path', format('pg_catalog, %s, pg_temp', relnamespace::regnamespace), true) FROM pg_class WHERE oid = v.relation;
     EXECUTE v_update;
     GET DIAGNOSTICS v_count = ROW_COUNT;

@@ -56,11 +56,15 @@ LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
     -- By the catalog, since to_regclass fails for a schema that this role may not use. A table that was being dropped
     -- when it was noted has a number for a name.
     LEFT JOIN LATERAL (
-        SELECT c.oid::regclass FROM unnest((e.feed).names) name, parse_ident(substring(name FROM '.*[.].*')) parts,
+        SELECT c.oid::regclass, c.relkind IN ('r', 'p') FROM unnest((e.feed).names) name, parse_ident(substring(name FROM '.*[.].*')) parts,
              pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
-        WHERE n.nspname = parts[1]::name AND c.relname = parts[2]::name AND c.relkind IN ('r', 'p') AND c.oid IS DISTINCT FROM e.relation
+        WHERE n.nspname = parts[1]::name AND c.relname = parts[2]::name AND c.relkind IN ('r', 'p', 'v', 'f') AND c.oid IS DISTINCT FROM e.relation
+          -- A view of the renamed table alone passes its writes on to that.
+          AND ARRAY[e.relation::oid] IS DISTINCT FROM ARRAY(
+              SELECT DISTINCT d.refobjid FROM pg_rewrite r JOIN pg_depend d ON d.classid = 'pg_rewrite'::regclass AND d.objid = r.oid
+              WHERE r.ev_class = c.oid AND d.refclassid = 'pg_class'::regclass AND d.refobjid <> c.oid)
           AND ((e.feed).kind = 'rows' OR c.oid NOT IN (SELECT relation FROM tide._feeds() WHERE outbox_id = (e.feed).outbox_id))
-        LIMIT 1) heir(relation) ON true
+        LIMIT 1) heir(relation, is_table) ON true
     CROSS JOIN LATERAL (SELECT coalesce(heir.relation::text, e.relation::text, (e.feed).names[1])) named(name)
     LEFT JOIN LATERAL (
         SELECT CASE WHEN e.relation IS NOT NULL THEN format('it has taken the place of %s, which has the triggers', e.relation)
@@ -68,7 +72,13 @@ LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
                     ELSE 'it was dropped and made anew, without the triggers' END,
                CASE WHEN (e.feed).kind = 'changes' AND e.relation IS NOT NULL THEN format('SELECT tide.disable_outbox(%L); ', e.relation) ELSE '' END
                || tide._feeding_call(e.feed, named.name)
-        WHERE heir.relation IS NOT NULL
+        WHERE heir.is_table
+        UNION ALL
+        SELECT 'it is now a view or a foreign table, whose rows go elsewhere',
+               format('for the table that stores them: %s %s',
+                      CASE WHEN (e.feed).kind = 'changes' AND e.relation IS NOT NULL THEN format('SELECT tide.disable_outbox(%L);', e.relation)
+                           ELSE format('SELECT tide.outbox_detach(%L);', e.outbox_name) END, tide._feeding_call(e.feed, '<table>'))
+        WHERE NOT heir.is_table
         UNION ALL
         SELECT 'it was dropped', format('if that was meant: SELECT tide.outbox_detach(%L); otherwise make it again, then: %s',
                                         e.outbox_name, tide._feeding_call(e.feed, named.name))

@@ -71,9 +71,20 @@ impl Script {
             ("p_payload_column", &routing.payload_column),
         ];
         let named = named.map(|(name, column)| format!("{name} => {}", quote_literal(column)));
+        let mut headers = format!("p_header_columns => ARRAY[{}]::text[]", headers.join(", "));
+        if routing.trace_column.is_none() {
+            headers += &format!(
+                "\n        -- Debezium's default column for a trace, if the table has it, gives the header traceparent.\
+                 \n        || ARRAY(SELECT attname::text FROM pg_attribute\
+                 \n                 WHERE attrelid = {}::regclass AND attname = 'tracingspancontext')",
+                quote_literal(&self.table),
+            );
+        }
         let others = [
-            format!("p_header_columns => ARRAY[{}]::text[]", headers.join(", ")),
+            headers,
             "p_verbatim => true".into(),
+            // Debezium reads the WAL, and so also rows that are written with triggers off.
+            "p_always => true".into(),
         ];
         named.into_iter().chain(others).collect()
     }

@@ -89,6 +89,20 @@ impl Connector {
     }
 }
 
+#[tokio::test]
+async fn the_imported_sql_publishes_a_replicas_rows_with_their_trace() {
+    const TRACE: &str = "00-0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01";
+    let db = Database::new().await;
+    db.sql("create table outbox (id int, aggregatetype text, aggregateid text, payload jsonb, tracingspancontext text)").await;
+    Connector::new(&db, "outbox", &[]).await.import(&db).await;
+    let insert = format!(
+        "set session_replication_role = replica; insert into outbox values (1, 'a', 'b', '1', 'traceparent={TRACE}')"
+    );
+    db.superuser().await.batch_execute(&insert).await.unwrap();
+    let traces = "select array(select headers ->> 'traceparent' from tide.tide_outbox_messages)";
+    assert_eq!(db.value::<Vec<String>>(traces).await, [TRACE]);
+}
+
 /// Debezium, once each of these connectors is streaming.
 async fn debezium(db: &Database, connectors: &[&Connector]) -> Process {
     let mut java = Command::new(tool("java-debezium"));

@@ -84,7 +84,11 @@ async fn each_way_to_stop_feeding_has_a_fix_that_keeps_the_settings() {
 
     db.sql("alter table events rename to renamed").await;
     assert_eq!(faults(&db).await, []);
-    db.sql("drop table renamed").await;
+    db.sql("create view events as table renamed").await;
+    assert_eq!(faults(&db).await, []);
+    db.sql("create or replace view events as table old").await;
+    assert_has(&faults(&db).await[0].0, "is now a view");
+    db.sql("drop view events; drop table renamed").await;
     assert_has(&faults(&db).await[0].1, "outbox_detach('orders')");
     db.sql("select tide.outbox_detach('orders')").await;
     assert_eq!(faults(&db).await, []);

@@ -121,6 +121,24 @@ async fn an_insert_fails_with_the_fix_once_a_column_is_renamed() {
 }
 
 #[tokio::test]
+async fn attaching_again_adopts_no_column_and_warns_of_one_that_is_gone() {
+    let shop = Shop::without_relay().await;
+    shop.sql(
+        "create table events (id int, payload jsonb, kind text); select tide.outbox_attach('orders', 'events');
+         alter table events drop kind, add name text, add key text, add headers jsonb",
+    )
+    .await;
+    let said = warnings(&shop, "select tide.outbox_attach('orders', 'events')").await;
+    assert!(said.contains(r#"no column "kind" any more"#), "{said}");
+    shop.sql(r#"insert into events values (1, '1', 'a', 'b', '{"c": 1}')"#)
+        .await;
+    assert_eq!(
+        shop.messages("orders", "headers").await,
+        [json!({"event_id": "1", "event_source": "orders"})]
+    );
+}
+
+#[tokio::test]
 async fn one_attach_and_one_pipeline_turn_rows_into_kafka_records() {
     let (shop, kafka) = (Shop::open().await, Kafka::new().await);
     let mut config = kafka.sink_at(kafka.port());

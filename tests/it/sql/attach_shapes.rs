@@ -56,6 +56,20 @@ async fn prismas_and_typeorms_tables_are_read_with_each_kind_of_sent_marker() {
     for (marker, sent, unsent) in [
         (r#""publishedAt" timestamp(3)"#, "now()", "null"),
         ("processed_at timestamptz", "now()", "null"),
+        ("published_at timestamp(0) default null", "now()", "null"),
+        (
+            "dispatched_at timestamptz not null default '-infinity'",
+            "now()",
+            "default",
+        ),
+        (
+            "sent_at timestamp not null default '2000-01-01'",
+            "now()",
+            "default",
+        ),
+        ("processed smallint", "1", "0"),
+        ("sent char(1)", "'Y'", "'N'"),
+        ("sent_at bigint", "1900000000", "0"),
         ("processed boolean not null default false", "true", "false"),
         ("status progress not null", "'PUBLISHED'", "'PENDING'"),
         (
@@ -140,6 +154,16 @@ async fn caps_envelope_is_opened() {
 }
 
 #[tokio::test]
+async fn caps_envelope_is_opened_also_around_a_nul() {
+    let shop = Shop::without_relay().await;
+    let table = r#"create table t ("Id" bigint primary key, "Name" text, "Content" text, "Added" timestamp, "StatusName" text);
+        insert into t values (1, 'paid', '{"Headers":{"cap-kafka-key":"k"},"Value":"\u0000"}', now(), 'Failed')"#;
+    let message = &take_over(&shop, table, "").await.1[0];
+    assert_eq!(message[0], json!({"pg_tide_base64": "Ilx1MDAwMCI="}));
+    assert_eq!(message[1]["aggregate_id"], "k");
+}
+
+#[tokio::test]
 async fn watermills_sent_rows_must_be_told_apart_by_a_condition() {
     let shop = Shop::without_relay().await;
     let table = r#"create table t ("offset" bigint, uuid varchar(36), created_at timestamp, payload json, metadata json, transaction_id xid8);
@@ -165,6 +189,8 @@ async fn each_type_of_payload_goes_out_as_what_it_holds() {
     let shop = Shop::without_relay().await;
     shop.sql("create domain document as jsonb; create domain blob as bytea; create domain small_blob as blob")
         .await;
+    shop.sql("create type price as (amount numeric, currency text)")
+        .await;
     let (as_json, as_text) = ("application/json", "text/plain; charset=utf-8");
     #[rustfmt::skip]
     let cases = [
@@ -173,6 +199,12 @@ async fn each_type_of_payload_goes_out_as_what_it_holds() {
         ("json", r#"'"\u0000"'"#, false, json!(["bytes", r#""\\u0000""#, as_json])),
         ("document", r#"'"1"'"#, false, json!(["json", r#""1""#, null])),
         ("text", r#"'{"a":1}'"#, false, json!(["json", r#"{"a": 1}"#, null])),
+        ("text", r#"'"\u0000"'"#, false, json!(["bytes", r#""\\u0000""#, as_json])),
+        ("price", "(1.5, 'EUR')", false, json!(["json", r#""(1.5,EUR)""#, null])),
+        ("text, content_type text default 'text/plain'", "'1e3'", false, json!(["bytes", "1e3", "text/plain"])),
+        ("json, content_type text default 'a/b+json'", r#"'{"$type":1,"a":2}'"#, false, json!(["bytes", r#"{"$type":1,"a":2}"#, "a/b+json"])),
+        ("jsonb, content_type text default 'a/b+json'", "'[1]'", false, json!(["bytes", "[1]", "a/b+json"])),
+        ("jsonb, content_type text", "'[1]'", false, json!(["json", "[1]", null])),
         ("varchar(9)", "'{oh'", false, json!(["json", r#""{oh""#, null])),
         ("bytea", r#"' {"a":1}'"#, false, json!(["bytes", r#" {"a":1}"#, as_json])),
         ("small_blob", r"'\x0008ff'", false, json!(["bytes", "\\000\u{8}\\377", null])),
@@ -210,6 +242,13 @@ async fn a_table_that_would_be_published_wrongly_is_refused_with_the_reason() {
     #[rustfmt::skip]
     let cases = [
         ("(id int, payload oid)", "", "large object"),
+        ("(id int, event text, message text); select tide.outbox_attach('orders', 't', p_payload_column => 'event')", "", "p_payload_column"),
+        ("(id int, event jsonb not null, message text)", "", "p_payload_column"),
+        ("(id int, payload text, processed smallint); insert into t values (1, '', 2)", "p_publish_existing", "p_unsent"),
+        ("(id int, payload text, status text, processed_at timestamp); insert into t values (1, '', 'FAILED', now())", "p_publish_existing", "p_unsent"),
+        ("(id int, payload text, message text); select tide.outbox_attach('orders', 't'); alter table t rename payload to event", "", "p_payload_column"),
+        ("(id int, payload text); select tide.outbox_attach('orders', 't'); alter table t alter payload type oid using 0; insert into t values (1, 1)", "", "large object"),
+        ("(id int, payload text, aggregate_id text, key text); select tide.outbox_attach('orders', 't', p_header_columns => '{key}')", "", "sets itself"),
         (r#"(id int, payload text, "aggregateId" text, "AggregateID" text)"#, "", "p_key_column"),
         ("(id int, payload text); create table child () inherits (t)", "", "public.child inherits"),
         ("(id int, payload text, status text); insert into t values (1, '', 'parked')", "p_publish_existing", "'parked'"),
@@ -228,5 +267,69 @@ async fn a_table_that_would_be_published_wrongly_is_refused_with_the_reason() {
         );
         let said = shop.error(&sql).await.to_string();
         assert!(said.contains(reason), "{table}: {said}");
+    }
+}
+
+#[tokio::test]
+async fn the_event_id_tells_rows_apart_or_the_call_warns() {
+    let shop = Shop::without_relay().await;
+    let by_day = "partition by range (day); create table rest partition of t default";
+    #[rustfmt::skip]
+    let cases = [
+        // The columns, what follows them, the event id, and whether the call warns.
+        ("seq serial primary key, event_id int default 7", "", "1", false),
+        ("seq serial primary key, event_id int default 7 unique", "", "7", false),
+        ("id int default 7, tenant text default 'a:b', primary key (id, tenant)", "", "7:a%3Ab", false),
+        ("id serial, tenant int default 2, primary key (id, tenant)", "", "1", false),
+        ("id uuid default '{UUID}', day date default now(), primary key (id, day)", by_day, UUID, false),
+        ("id int default 7, day date default now(), primary key (id, day)", by_day, "7", true),
+        ("id int default 7", "", "7", true),
+    ];
+    for (columns, rest, id, warns) in cases {
+        let table =
+            format!("create table t (payload jsonb, {columns}) {rest}; insert into t values ('1')");
+        let (said, messages) = take_over(&shop, &table, "").await;
+        assert_eq!(messages[0][1]["event_id"], id, "{columns}");
+        assert_eq!(said.contains("nothing makes"), warns, "{columns}: {said}");
+    }
+}
+
+#[tokio::test]
+async fn existing_rows_go_out_in_the_order_of_a_serial_column() {
+    let shop = Shop::without_relay().await;
+    let table = "create table t (id uuid primary key default gen_random_uuid(), n bigint generated by default as identity,
+                                 payload jsonb, created_at timestamptz default now());
+                 insert into t (payload) values ('1'), ('2'); update t set payload = '1' where n = 1";
+    let (_, messages) = take_over(&shop, table, "").await;
+    assert_eq!(
+        Vec::from_iter(messages.iter().map(|it| it[0].clone())),
+        [1, 2]
+    );
+}
+
+#[tokio::test]
+async fn a_column_of_headers_is_spread_whatever_its_type_and_changes_no_route() {
+    let shop = Shop::without_relay().await;
+    super::fixture::run(&shop.superuser().await, "create extension hstore").await;
+    let object = r#"'{"a": "b\"", "aggregate_type": "x", "key": "x"}'"#;
+    for (column, value) in [
+        ("jsonb", object.to_owned()),
+        ("bytea", format!("convert_to({object}, 'UTF8')")),
+        (
+            "hstore",
+            r#"'a=>"b\"", aggregate_type=>x, key=>x, c=>NULL'"#.into(),
+        ),
+    ] {
+        let table = format!(
+            "create table t (id int, aggregate_type text, aggregate_id text, payload jsonb, headers {column});
+             insert into t values (1, 'order', 'k', '1', {value})"
+        );
+        let headers =
+            json!({"event_id": "1", "aggregatetype": "order", "aggregate_id": "k", "a": "b\""});
+        assert_eq!(
+            take_over(&shop, &table, "").await.1[0][1],
+            headers,
+            "{column}"
+        );
     }
 }

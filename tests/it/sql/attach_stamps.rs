@@ -91,3 +91,33 @@ async fn another_roles_table_is_stamped_in_steps_with_that_roles_rights_and_a_fa
             .await
     );
 }
+
+#[tokio::test]
+async fn a_stamp_finds_a_row_by_its_whole_key_and_moves_it_without_publishing_it_again() {
+    let shop = Shop::without_relay().await;
+    shop.sql(
+        r#"create table events (id int, tenant text, payload jsonb, dispatched_at timestamptz not null default '-infinity',
+                                primary key (tenant, id));
+           select tide.outbox_attach('orders', 'events', p_stamp_delivered => true);
+           insert into events values (1, 'a:', '1'), (2, 'b', '2'), (2, 'a:', '3');
+
+           create table moving (id serial, payload jsonb, sent boolean default false) partition by list (sent);
+           create table unsent partition of moving for values in (false); create table sent partition of moving default;
+           create index on moving (id);
+           create function renumber() returns trigger language plpgsql as $$ begin new.id := new.id + 100; return new; end $$;
+           create trigger renumber before insert on moving for each row execute function renumber();
+           select tide.outbox_create('moves'); select tide.outbox_attach('moves', 'moving', p_stamp_delivered => true);
+           insert into moving (payload) values ('1')"#,
+    )
+    .await;
+    shop.sql(
+        "set local tide.delivered_rows = '{a%3A:1,b:2,none}'; select tide._stamp_rows(tide._outbox_id('orders'));
+         set local tide.delivered_rows = '{101}'; select tide._stamp_rows(tide._outbox_id('moves'))",
+    )
+    .await;
+    let stamped =
+        "select array(select payload::int from events where isfinite(dispatched_at) order by 1)";
+    assert_eq!(shop.value::<Vec<i32>>(stamped).await, [1, 2]);
+    assert_eq!(shop.value::<i32>("select id from sent").await, 201);
+    assert_eq!(shop.messages("moves", "payload").await, [1]);
+}

@@ -36,6 +36,23 @@ async fn a_row_that_moves_between_partitions_is_not_published_again() {
 }
 
 #[tokio::test]
+async fn a_skipped_update_and_a_delete_are_no_move() {
+    let shop = Shop::without_relay().await;
+    shop.sql(
+        "create table events (id int, payload jsonb, tries int) partition by list (id);
+         create table rest partition of events default;
+         create function skip() returns trigger language plpgsql as $$ begin return null; end $$;
+         create trigger zz_skip before update on events for each row execute function skip();
+         select tide.outbox_attach('orders', 'events');
+         insert into events values (1, '1');
+         update events set id = 1; delete from events; insert into events values (1, '1');
+         update events set tries = 1; delete from events; insert into events values (1, '2')",
+    )
+    .await;
+    assert_eq!(shop.messages("orders", "payload").await, [1, 1, 2]);
+}
+
+#[tokio::test]
 async fn upserts_copy_merge_triggers_and_row_security_publish_just_the_rows_that_were_stored() {
     let shop = Shop::without_relay().await;
     let writer = shop.client_as("tenant_writer").await;
