@@ -94,6 +94,6 @@ async fn the_pages_on_retries_scheduling_and_tracing_run() {
 }
 
 #[tokio::test]
-async fn the_page_on_bytes_runs() {
-    run_page("docs/bytes.md").await;
+async fn the_pages_on_publishing_and_bytes_run() {
+    tokio::join!(run_page("docs/publishing.md"), run_page("docs/bytes.md"));
 }
