@@ -50,22 +50,15 @@ CREATE OR REPLACE FUNCTION tide._commit(p_group tide.groups, p_consumer text, p_
 DECLARE
     v_position bigint;
     v_state record;
-    v_copy tide.rejected;
+    v_result boolean;
     v_claimed int8multirange;
     v_done int8multirange;
 BEGIN
     PERFORM tide._check_range('p_last_offset', p_id, 0, 9223372036854775807),
             tide._note_consumer(p_group.id, p_consumer, '1 second');
-    v_copy := tide._lock_rejected(p_group.id, p_id);
-    IF tide._holds_rejected(v_copy, p_consumer) THEN
-        PERFORM tide._finish_rejected(p_group, v_copy);
-        RETURN true;
-    ELSIF v_copy.rejected_by = p_consumer THEN
-        -- It ends its batch with a message that it gave back. False would have it roll that back too.
-        PERFORM tide._finish_in_lease(p_group, p_consumer, 0, v_copy.position);
-        PERFORM tide._finish_rejected(p_group, v_copy) WHERE NOT v_copy.is_leased;
-        UPDATE tide.rejected SET rejected_by = NULL WHERE group_id = p_group.id AND message_id = p_id;
-        RETURN true;
+    v_result := tide._commit_rejected(p_group, p_consumer, p_id);
+    IF v_result IS NOT NULL THEN
+        RETURN v_result;
     END IF;
     v_position := CASE p_id WHEN 0 THEN tide._floor(p_group.outbox_id) ELSE tide._locate(p_group.outbox_id, p_id) END;
     SELECT epoch, finished, leased, voided INTO v_state FROM tide._group_state(p_group.id);
@@ -135,8 +128,8 @@ DECLARE
 BEGIN
     PERFORM tide._check_range('outbox_id', outbox_id, 1, 9223372036854775807),
             tide._check_range('extra_seconds', extra_seconds, 1, 604800);
-    v_copy := tide._lock_rejected(v_group.id, outbox_id);
-    IF v_copy.is_leased AND (v_copy.consumer = p_consumer) IS NOT FALSE THEN
+    v_copy := tide._lock_rejected(v_group.id, outbox_id, p_consumer);
+    IF v_copy.is_leased AND nullif(v_copy.finished_by, '') IS NULL THEN
         RETURN tide._extend_rejected(v_copy, extra_seconds);
     END IF;
     v_position := tide._locate(v_group.outbox_id, outbox_id);
@@ -214,6 +207,7 @@ BEGIN
     WHERE (group_id, name) IN (SELECT group_id, name FROM tide.consumers WHERE last_heartbeat < now() - interval '1 hour'
                                LIMIT p_batch FOR UPDATE SKIP LOCKED);
     GET DIAGNOSTICS v_removed = ROW_COUNT;
+    v_removed := v_removed + tide._tidy_rejected(p_batch);
     FOR v_group IN
         SELECT g.id FROM tide.groups g
         WHERE (NOT isempty(g.skip) AND tide._skip_is_sequenced(g))

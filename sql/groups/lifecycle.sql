@@ -30,7 +30,7 @@ BEGIN
     WHERE NOT EXISTS (SELECT FROM tide.groups WHERE name = p_name)
     ON CONFLICT (name) DO NOTHING;
     IF FOUND THEN
-        RETURN;
+        PERFORM tide._read_again(p_name, '', coalesce(upper(v_finished) - 1, 0));
     ELSIF p_if_not_exists THEN
         PERFORM tide._group_of(p_name, p_outbox);
     ELSE
@@ -90,6 +90,8 @@ BEGIN
     WHERE id = v_group.id;
     -- These will be polled again from the outbox.
     DELETE FROM tide.rejected WHERE group_id = v_group.id AND position > v_position;
+    DELETE FROM tide.rejections WHERE group_id = v_group.id;
+    PERFORM tide._read_again(p_group, '', v_position);
     PERFORM tide._resolve_reader('group', p_group);
 END $$;
 

@@ -44,39 +44,29 @@ BEGIN
     END LOOP;
 END $$;
 
--- A message's copy, locked, unless another worker has it locked.
-CREATE OR REPLACE FUNCTION tide._lock_rejected(p_group integer, p_id bigint) RETURNS tide.rejected LANGUAGE sql AS $$
-    SELECT * FROM tide.rejected WHERE group_id = p_group AND message_id = p_id FOR UPDATE SKIP LOCKED
-$$;
-
--- Whether a consumer has a copy's lease. Having given it back, a worker may go on to commit its batch by
--- this very id, which must not finish it for another that has polled it since under no name or the same.
-CREATE OR REPLACE FUNCTION tide._holds_rejected(p_copy tide.rejected, p_consumer text) RETURNS boolean LANGUAGE sql STABLE AS $$
-    SELECT (p_copy.is_leased AND coalesce(p_copy.consumer, p_consumer) = p_consumer
-            AND (p_copy.rejected_by IS DISTINCT FROM p_consumer OR p_copy.polled_by = pg_backend_pid())) IS TRUE
-$$;
-
--- Finishes the copies that were polled with this one, up to its id.
-CREATE OR REPLACE FUNCTION tide._finish_rejected(p_group tide.groups, p_copy tide.rejected) RETURNS void LANGUAGE plpgsql AS $$
+-- A message's copy, locked, if the consumer may hold it. An expired one that is locked is being polled by another.
+CREATE OR REPLACE FUNCTION tide._lock_rejected(p_group integer, p_id bigint, p_consumer text) RETURNS tide.rejected
+LANGUAGE plpgsql AS $$
 DECLARE
-    v_id bigint;
+    v tide.rejected;
 BEGIN
-    FOR v_id IN
-        SELECT message_id FROM tide.rejected
-        WHERE group_id = p_group.id AND is_leased AND polled_at = p_copy.polled_at AND polled_by = p_copy.polled_by
-          AND (message_id <= p_copy.message_id) IS TRUE FOR UPDATE SKIP LOCKED
-    LOOP
-        DELETE FROM tide.rejected WHERE group_id = p_group.id AND message_id = v_id;
-        UPDATE tide.dead_letters SET resolved_at = now(), retry_requested_at = NULL, was_delivered = true
-        WHERE pipeline_name = p_group.name AND relay_group = '' AND message_id = v_id AND resolved_at IS NULL;
-    END LOOP;
+    SELECT * INTO v FROM tide.rejected r WHERE group_id = p_group AND message_id = p_id AND tide._may_hold(r, p_consumer) FOR UPDATE SKIP LOCKED;
+    IF NOT FOUND THEN
+        SELECT * INTO v FROM tide.rejected r
+        WHERE group_id = p_group AND message_id = p_id AND tide._may_hold(r, p_consumer) AND (retry_at <= clock_timestamp()) IS NOT TRUE FOR UPDATE;
+    END IF;
+    RETURN v;
 END $$;
+
+CREATE OR REPLACE FUNCTION tide._may_hold(p_copy tide.rejected, p_consumer text) RETURNS boolean LANGUAGE sql IMMUTABLE
+RETURN ((p_copy).is_leased AND ((p_copy).consumer = p_consumer) IS NOT FALSE AND ((p_copy).finished_by = p_consumer) IS NOT TRUE) IS TRUE;
 
 -- Returns when the lease of a copy's batch now ends.
 CREATE OR REPLACE FUNCTION tide._extend_rejected(p_copy tide.rejected, p_seconds integer) RETURNS timestamptz LANGUAGE sql AS $$
     WITH extended AS (
-        UPDATE tide.rejected SET retry_at = greatest(p_copy.retry_at, clock_timestamp()) + make_interval(secs => p_seconds)
+        UPDATE tide.rejected SET retry_at = greatest(p_copy.retry_at, clock_timestamp()) + make_interval(secs => p_seconds), finished_by = NULL
         WHERE group_id = p_copy.group_id AND is_leased AND polled_at = p_copy.polled_at AND polled_by = p_copy.polled_by
+          AND nullif(finished_by, '') IS NULL
         RETURNING retry_at
     )
     SELECT min(retry_at) FROM extended
@@ -98,7 +88,7 @@ BEGIN
     SELECT p_group.id, p_id, v_position, (tide._offset_at(p_group.outbox_id, v_position)).lsn, m.created_at, m.kind, m.headers,
            CASE m.kind WHEN 'json' THEN convert_to(m.payload::text, 'UTF8') ELSE coalesce(m.body, '') END
     FROM tide.contents m WHERE m.outbox_id = p_group.outbox_id AND m.id = p_id
-    ON CONFLICT (group_id, message_id) DO UPDATE SET attempts = 0, polled_at = NULL
+    ON CONFLICT (group_id, message_id) DO UPDATE SET attempts = 0, polled_at = NULL, polled_by = NULL
     RETURNING * INTO v_copy;
     RETURN v_copy;
 END $$;
@@ -115,8 +105,8 @@ DECLARE
 BEGIN
     PERFORM tide._check_range('p_id', p_id, 1, 9223372036854775807), tide._check_delay('p_retry_after', coalesce(p_retry_after, '0')),
             tide._note_consumer(v_group.id, p_consumer, '1 second');
-    v := tide._lock_rejected(v_group.id, p_id);
-    IF (v.is_leased AND coalesce(v.consumer, p_consumer) = p_consumer) IS NOT TRUE THEN
+    v := tide._lock_rejected(v_group.id, p_id, p_consumer);
+    IF v.message_id IS NULL THEN
         v := tide._copy_rejected(v_group, p_consumer, p_id);
     END IF;
     IF v.message_id IS NULL THEN
@@ -125,12 +115,13 @@ BEGIN
             HINT = 'It is finished or given back already, another consumer has its lease, or the group was moved.';
         RETURN false;
     END IF;
+    PERFORM tide._note_rejection(v, p_consumer);
 
     -- A dead letter that is retried has one attempt.
     v_is_dead := (v.attempts + 1 >= v_group.max_attempts) IS TRUE OR EXISTS (
-        SELECT FROM tide.dead_letters WHERE pipeline_name = p_group AND relay_group = '' AND message_id = p_id AND resolved_at IS NULL);
+        SELECT FROM tide.dead_letters WHERE pipeline_name = p_group AND relay_group = '' AND message_id = p_id AND retry_requested_at IS NOT NULL);
     UPDATE tide.rejected
-    SET attempts = attempts + 1, last_error = p_error, rejected_by = p_consumer, is_leased = false,
+    SET attempts = attempts + 1, last_error = p_error, is_leased = false, finished_by = NULL,
         retry_at = CASE WHEN NOT v_is_dead
                         THEN clock_timestamp() + coalesce(p_retry_after, tide._delay_after(v_group.retry_schedule, attempts + 1), '0') END
     WHERE group_id = v_group.id AND message_id = p_id;
@@ -143,7 +134,7 @@ BEGIN
                coalesce(p_error, format('consumer "%s" gave it back', p_consumer)), v.attempts + 1
         FROM tide.outboxes o WHERE o.id = v_group.outbox_id
         ON CONFLICT (pipeline_name, relay_group, message_id) WHERE resolved_at IS NULL DO UPDATE
-        SET reason = excluded.reason, attempts = known.attempts + 1, last_failed_at = now(), retry_requested_at = NULL;
+        SET reason = excluded.reason, attempts = known.attempts + 1, last_failed_at = now(), retry_requested_at = NULL, is_read_again = false;
     END IF;
     RETURN true;
 END $$;
@@ -157,7 +148,7 @@ BEGIN
     SELECT g.id, p_letter.message_id, p_letter.position, p_letter.lsn, p_letter.message_created_at, p_letter.kind,
            p_letter.headers, p_letter.body, p_letter.attempts, p_letter.reason, now()
     FROM tide.groups g WHERE g.name = p_letter.pipeline_name AND g.outbox_id = p_letter.outbox_id
-    ON CONFLICT (group_id, message_id) DO UPDATE SET retry_at = coalesce(known.retry_at, now()), rejected_by = NULL, polled_through = NULL;
+    ON CONFLICT (group_id, message_id) DO UPDATE SET retry_at = coalesce(known.retry_at, now()), finished_by = NULL, polled_through = NULL;
     IF NOT FOUND THEN
         RETURN false;
     END IF;

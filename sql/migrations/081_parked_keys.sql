@@ -12,6 +12,8 @@ ALTER TABLE tide.pipeline_progress
     ADD limited_by text,
     -- Positions that a start or a seek left out.
     ADD passed_over int8multirange NOT NULL DEFAULT '{}',
+    -- Those that it had read before its last seek.
+    ADD read_before int8multirange NOT NULL DEFAULT '{}',
     -- Each "event_types" that it has run with, and the position "after" which. Empty until it next begins.
     ADD filters jsonb NOT NULL DEFAULT '[]';
 UPDATE tide.pipeline_progress g SET passed_over = int8multirange(int8range(0, p.start_position + 1))
@@ -63,3 +65,6 @@ CREATE UNIQUE INDEX parked_by_message ON tide.parked (pipeline_id, relay_group, 
 
 -- Of a resolved one: whether a retry got through. NULL where an earlier release resolved it.
 ALTER TABLE tide.dead_letters ADD was_delivered boolean;
+
+-- Its reader has been moved back before it, or made anew, and has not failed on it since.
+ALTER TABLE tide.dead_letters ADD is_read_again boolean NOT NULL DEFAULT false;

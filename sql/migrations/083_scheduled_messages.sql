@@ -3,6 +3,7 @@ CREATE TABLE tide.scheduled (
     due_at timestamptz NOT NULL,
     -- Orders those that are due together.
     scheduled_at timestamptz NOT NULL,
+    xid xid8 NOT NULL DEFAULT pg_current_xact_id(),
     outbox_id integer NOT NULL,
     size integer NOT NULL,
     schedule_key text COLLATE "C" NOT NULL,
@@ -12,3 +13,5 @@ CREATE TABLE tide.scheduled (
 );
 
 CREATE INDEX scheduled_by_time ON tide.scheduled (outbox_id, due_at, scheduled_at) WHERE due_at IS NOT NULL;
+
+CREATE INDEX scheduled_by_xid ON tide.scheduled (xid);

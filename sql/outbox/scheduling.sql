@@ -44,7 +44,8 @@ BEGIN
     INSERT INTO tide.scheduled (outbox_id, schedule_key, due_at, scheduled_at, size, headers, payload)
     VALUES (v_id, v_key, greatest(p_deliver_at, v_now), v_now, v_size, v_headers, p_payload)
     ON CONFLICT (outbox_id, schedule_key) DO UPDATE
-    SET (due_at, scheduled_at, size, headers, payload) = (excluded.due_at, excluded.scheduled_at, excluded.size, excluded.headers, excluded.payload);
+    SET (due_at, scheduled_at, xid, size, headers, payload)
+        = (excluded.due_at, excluded.scheduled_at, excluded.xid, excluded.size, excluded.headers, excluded.payload);
     -- Notifying makes commits take turns, so only a message that the relay might look for too late does.
     IF p_deliver_at < v_now + interval '2 seconds' AND tide._schedule_period() >= '1 second' THEN
         PERFORM tide._notify('tide_scheduled', '');
@@ -64,9 +65,10 @@ BEGIN
 END $$;
 
 -- Publishes at most p_batch of an outbox's due messages, and none after the one that reaches 16 MiB.
--- It starts at the place that p_due_at and p_scheduled_at name, and leaves them at the last one.
+-- It starts at the place that p_due_at and p_scheduled_at name, and leaves them at the last one. What has committed
+-- since p_seen waits for the next call, as earlier messages of its transaction may lie before that place.
 CREATE OR REPLACE FUNCTION tide._publish_due_of(
-    p_outbox tide.outboxes, p_now timestamptz, p_batch integer, INOUT p_due_at timestamptz, INOUT p_scheduled_at timestamptz
+    p_outbox tide.outboxes, p_now timestamptz, p_seen pg_snapshot, p_batch integer, INOUT p_due_at timestamptz, INOUT p_scheduled_at timestamptz
 ) LANGUAGE plpgsql AS $$
 DECLARE
     v_payloads jsonb[];
@@ -75,6 +77,8 @@ BEGIN
     WITH locked AS MATERIALIZED (
         SELECT ctid AS place, due_at, scheduled_at, size FROM tide.scheduled
         WHERE outbox_id = p_outbox.id AND (due_at, scheduled_at) >= (p_due_at, p_scheduled_at) AND due_at <= p_now
+          -- A row that was restored from another cluster can have any xid.
+          AND (pg_visible_in_snapshot(xid, p_seen) OR NOT pg_visible_in_snapshot(xid, pg_current_snapshot()))
         ORDER BY due_at, scheduled_at LIMIT p_batch FOR UPDATE SKIP LOCKED
     ), taken AS (
         DELETE FROM tide.scheduled WHERE ctid = ANY (ARRAY(
@@ -90,39 +94,58 @@ BEGIN
     END IF;
 END $$;
 
+-- For each outbox, the earliest due time up to p_now among the rows that p_seen has and p_before had not.
+CREATE OR REPLACE FUNCTION tide._due_when_committed(p_before pg_snapshot, p_seen pg_snapshot, p_now timestamptz) RETURNS jsonb
+LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN (SELECT jsonb_object_agg(outbox_id, due_at) FROM (
+        SELECT s.outbox_id, min(s.due_at) AS due_at
+        FROM (SELECT pg_snapshot_xmax(p_before), pg_snapshot_xmax(p_seen)
+              UNION ALL SELECT ended, ended FROM pg_snapshot_xip(p_before) ended WHERE pg_visible_in_snapshot(ended, p_seen)) xids(first, last),
+        LATERAL (SELECT outbox_id, due_at FROM tide.scheduled WHERE xid BETWEEN xids.first AND xids.last OFFSET 0) s
+        WHERE s.due_at <= p_now GROUP BY s.outbox_id) earliest);
+END $$;
+
 -- For the relay: one batch of each outbox, and the seconds until it should call again.
 --
 -- An old snapshot keeps the rows that are gone. p_places, from the last call, starts each look beyond most
--- of them, and so can miss a row that was committed late or locked; NULL looks at everything.
+-- of them, and so can miss a row that was locked; NULL looks at everything.
 CREATE OR REPLACE FUNCTION tide._publish_due(p_batch integer, INOUT p_places jsonb, OUT seconds float8)
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan
 SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 DECLARE
     v_now timestamptz := clock_timestamp();
     v_next timestamptz := v_now + tide._schedule_period();
-    v_places jsonb := jsonb_build_object('since', v_now - interval '1 second');
+    v_seen pg_snapshot := pg_current_snapshot();
+    v_places jsonb := jsonb_build_object('since', v_now - interval '1 second', 'seen', v_seen::text);
     v record;
     v_last record;
 BEGIN
+    IF p_places IS NOT NULL THEN
+        SELECT p_places || coalesce(jsonb_object_agg(key, jsonb_build_array(value)), '{}') INTO p_places
+        FROM jsonb_each(tide._due_when_committed((p_places ->> 'seen')::pg_snapshot, v_seen, v_now))
+        WHERE (value #>> '{}')::timestamptz <= coalesce(p_places -> key ->> 0, p_places ->> 'since')::timestamptz;
+    END IF;
     FOR v IN
-        SELECT o AS outbox, place.*, first.due_at AS first_at
+        SELECT o AS outbox, place.*, first.due_at AS first_at, first.scheduled_at AS first_scheduled_at
         FROM tide.outboxes o,
         LATERAL (SELECT coalesce(p_places -> o.id::text ->> 0, p_places ->> 'since', '-infinity')::timestamptz AS due_at,
                         coalesce(p_places -> o.id::text ->> 1, '-infinity')::timestamptz AS scheduled_at OFFSET 0) place,
-        LATERAL (SELECT s.due_at FROM tide.scheduled s
+        LATERAL (SELECT s.due_at, s.scheduled_at FROM tide.scheduled s
                  WHERE s.outbox_id = o.id AND (s.due_at, s.scheduled_at) >= (place.due_at, place.scheduled_at) AND s.due_at >= place.due_at
                  ORDER BY s.due_at, s.scheduled_at LIMIT 1) first
-        WHERE o.enabled OR o.name IS NULL
     LOOP
         IF v.first_at > v_now THEN
             v_next := least(v_next, v.first_at);
             CONTINUE;
         END IF;
+        v_places := v_places || jsonb_build_object((v.outbox).id, jsonb_build_array(v.first_at, v.first_scheduled_at));
+        CONTINUE WHEN NOT (v.outbox).enabled AND (v.outbox).name IS NOT NULL;
         v_next := least(v_next, v_now + interval '50 milliseconds');
         BEGIN
             -- An outbox at its threshold keeps no other waiting.
             PERFORM set_config('tide.backpressure_timeout', '0', true);
-            SELECT * INTO v_last FROM tide._publish_due_of(v.outbox, v_now, p_batch, v.due_at, v.scheduled_at);
+            SELECT * INTO v_last FROM tide._publish_due_of(v.outbox, v_now, v_seen, p_batch, v.due_at, v.scheduled_at);
             IF v_last.p_due_at IS NOT NULL THEN
                 v_places := v_places || jsonb_build_object((v.outbox).id, jsonb_build_array(v_last.p_due_at, v_last.p_scheduled_at));
                 v_next := v_now;

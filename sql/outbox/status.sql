@@ -7,10 +7,19 @@ BEGIN
     ORDER BY m.id DESC LIMIT 1;
 END $$;
 
+-- What parked messages add to the backlog of the reader that is furthest behind, and the oldest of them.
+CREATE OR REPLACE FUNCTION tide._parked_beyond_backlog(p_outbox integer, OUT messages bigint, OUT oldest_at timestamptz)
+LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+BEGIN
+    SELECT greatest(max(g.parked_messages - (g.position - tide._passed(p_outbox))), 0), min((tide._oldest_parked(p.id, g.relay_group)).created_at)
+    INTO messages, oldest_at
+    FROM tide.pipelines p JOIN tide.pipeline_progress g ON g.pipeline_id = p.id AND g.parked_keys > 0 WHERE p.outbox_id = p_outbox;
+END $$;
+
 CREATE OR REPLACE VIEW tide.outbox_pending AS
-SELECT o.name AS outbox_name, backlog.messages AS pending_count, backlog.oldest_at,
-       CASE WHEN backlog.messages > 0 THEN (tide._newest_message(o.id)).id END AS max_id
-FROM tide.outboxes o, tide._backlog(o.id, tide._passed(o.id), '{}') backlog
+SELECT o.name AS outbox_name, backlog.messages + parked.messages AS pending_count, least(backlog.oldest_at, parked.oldest_at) AS oldest_at,
+       CASE WHEN backlog.messages + parked.messages > 0 THEN (tide._newest_message(o.id)).id END AS max_id
+FROM tide.outboxes o, tide._backlog(o.id, tide._passed(o.id), '{}') backlog, tide._parked_beyond_backlog(o.id) parked
 WHERE o.name IS NOT NULL;
 
 -- The slowest reader, if there is a sequenced message that it has not passed.
@@ -34,8 +43,8 @@ BEGIN
     RETURN (
         SELECT jsonb_build_object(
             'outbox_name', o.name, 'enabled', o.enabled,
-            'pending_messages', pending.messages, 'total_messages', pending.messages + v_passed - v_floor,
-            'oldest_pending_age_seconds', round(extract(epoch FROM clock_timestamp() - pending.oldest_at), 3),
+            'pending_messages', pending.messages + parked.messages, 'total_messages', pending.messages + v_passed - v_floor,
+            'oldest_pending_age_seconds', round(extract(epoch FROM clock_timestamp() - least(pending.oldest_at, parked.oldest_at)), 3),
             'oldest_row', least(pending.oldest_at, (
                 SELECT m.created_at FROM tide.messages m
                 WHERE m.outbox_id = v_id AND m.id = (tide._offset_at(v_id, v_floor + 1)).message_id)),
@@ -45,13 +54,13 @@ BEGIN
             'tables', ARRAY(SELECT DISTINCT f.relation::text FROM tide._feeds() f WHERE f.outbox_id = v_id),
             'publishers', ARRAY(SELECT pg_get_userbyid(role) FROM tide._holders('publish', v_id) role),
             'consumers', ARRAY(SELECT pg_get_userbyid(role) FROM tide._holders('consume', v_id) role))
-        FROM tide.outboxes o, tide._backlog(v_id, v_passed, '{}') pending WHERE o.id = v_id);
+        FROM tide.outboxes o, tide._backlog(v_id, v_passed, '{}') pending, tide._parked_beyond_backlog(v_id) parked WHERE o.id = v_id);
 END $$;
 
 CREATE OR REPLACE FUNCTION tide._is_passed(p_outbox integer, p_id bigint, p_position bigint) RETURNS boolean
 LANGUAGE plpgsql STABLE STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
-    RETURN tide._position_of(p_outbox, p_id) <= p_position;
+    RETURN tide._position_of(p_outbox, p_id) <= p_position AND NOT tide._waits_aside(p_outbox, p_id);
 END $$;
 
 -- No time is kept for each message, so consumed_at is that of the slowest reader's latest commit.

@@ -123,3 +123,10 @@ CREATE OR REPLACE FUNCTION tide.relay_dlq_stats() RETURNS TABLE (
            count(resolved_at), min(created_at) FILTER (WHERE resolved_at IS NULL)
     FROM tide.dead_letters GROUP BY 1, 2 ORDER BY 1
 $$;
+
+-- A reader will come to the messages after p_position again, so their dead letters no longer tell their fate.
+CREATE OR REPLACE FUNCTION tide._read_again(p_reader text, p_relay_group text, p_position bigint) RETURNS void
+LANGUAGE sql SET search_path = pg_catalog, pg_temp AS $$
+    UPDATE tide.dead_letters SET is_read_again = true
+    WHERE pipeline_name = p_reader AND relay_group = p_relay_group AND position > p_position AND NOT is_read_again AND was_delivered IS NOT TRUE
+$$;

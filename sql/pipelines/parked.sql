@@ -209,3 +209,14 @@ BEGIN
     END IF;
     PERFORM tide._notify_config('forward', 'RETRY', p_pipeline);
 END $$;
+
+-- Whether a reader that has passed a message still has it to deliver: parked, or given back by a worker.
+CREATE OR REPLACE FUNCTION tide._waits_aside(p_outbox integer, p_id bigint) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN EXISTS (SELECT FROM tide.pipelines p JOIN tide.pipeline_progress g ON g.pipeline_id = p.id AND g.parked_keys > 0,
+                   LATERAL (SELECT FROM tide.parked WHERE pipeline_id = p.id AND relay_group = g.relay_group AND message_id = p_id LIMIT 1) m
+                   WHERE p.outbox_id = p_outbox)
+        OR EXISTS (SELECT FROM tide.groups g,
+                   LATERAL (SELECT retry_at FROM tide.rejected WHERE group_id = g.id AND message_id = p_id LIMIT 1) r
+                   WHERE g.outbox_id = p_outbox AND r.retry_at IS NOT NULL);
+END $$;

@@ -25,7 +25,7 @@ $$;
 
 -- Fences the previous owner and returns where to start; no row if the pipeline has changed since the
 -- relay read it. Like _checkpoint, it runs on the connection that holds the pipeline's lock.
-CREATE OR REPLACE FUNCTION tide._begin_pipeline(p_pipeline integer, p_revision bigint, p_group text)
+CREATE OR REPLACE FUNCTION tide._begin_pipeline(p_pipeline integer, p_revision bigint, p_group text, p_reads_parked boolean DEFAULT false)
 RETURNS SETOF tide.pipeline_progress LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     v tide.pipelines;
@@ -39,10 +39,17 @@ BEGIN
     SET epoch = nextval('tide.pipeline_epochs'), filters = tide._with_filter(filters, position, v.config)
     WHERE pipeline_id = p_pipeline AND relay_group = p_group RETURNING *;
     IF FOUND THEN
+        -- The previous release's relay would send a parked key's later messages ahead of those that wait.
+        IF NOT p_reads_parked AND EXISTS (SELECT FROM tide.parked_keys WHERE pipeline_id = p_pipeline AND relay_group = p_group) THEN
+            RAISE object_not_in_prerequisite_state USING
+                MESSAGE = format('pipeline "%s" has parked keys, which this relay is too old to deliver', v.name),
+                HINT = 'Run the newer pg-tide until `pg-tide parked` lists none.';
+        END IF;
         RETURN;
     END IF;
 
     PERFORM FROM tide.outboxes WHERE id = v.outbox_id FOR SHARE;
+    PERFORM tide._read_again(v.name, p_group, greatest(v.start_position, tide._floor(v.outbox_id)));
     RETURN QUERY
     INSERT INTO tide.pipeline_progress (pipeline_id, relay_group, epoch, position, skip, passed_over, filters)
     SELECT p_pipeline, p_group, nextval('tide.pipeline_epochs'), start, v.start_skip, tide._span(0, start), tide._with_filter('[]', 0, v.config)
@@ -83,20 +90,24 @@ CREATE OR REPLACE FUNCTION tide._move_pipeline(p_pipeline integer, p_position bi
 RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     v_outbox integer;
+    v_name text;
 BEGIN
     UPDATE tide.pipelines
     SET revision = revision + 1,
         start_position = CASE WHEN p_group IS NULL THEN p_position ELSE start_position END,
         start_skip = CASE WHEN p_group IS NULL THEN p_skip ELSE start_skip END
-    WHERE id = p_pipeline RETURNING outbox_id INTO v_outbox;
+    WHERE id = p_pipeline RETURNING outbox_id, name INTO v_outbox, v_name;
 
     UPDATE tide.pipeline_progress
     SET epoch = nextval('tide.pipeline_epochs'), position = p_position, skip = p_skip,
-        passed_over = tide._span(0, p_position) - (tide._span(0, position) - passed_over),
+        read_before = read_before + (tide._span(0, position) - passed_over),
+        passed_over = tide._span(0, p_position) - read_before - (tide._span(0, position) - passed_over),
         filters = (SELECT coalesce(jsonb_agg(filter), '[]') FROM jsonb_array_elements(filters) filter WHERE (filter ->> 'after')::bigint <= p_position),
         replay = CASE WHEN p_position < tide._head(v_outbox) THEN nextval('tide.pipeline_epochs') ELSE replay END,
         (message_id, lsn) = (SELECT coalesce(min(listed.id), 0), min(listed.lsn)
                              FROM tide._listed(v_outbox, p_position - 1, p_position) listed)
+    WHERE pipeline_id = p_pipeline AND relay_group = coalesce(p_group, relay_group);
+    PERFORM tide._read_again(v_name, relay_group, p_position) FROM tide.pipeline_progress
     WHERE pipeline_id = p_pipeline AND relay_group = coalesce(p_group, relay_group);
     PERFORM tide._unpark_after(p_pipeline, relay_group, p_position) FROM tide.pipeline_progress
     WHERE pipeline_id = p_pipeline AND relay_group = coalesce(p_group, relay_group) AND parked_keys > 0;

@@ -137,11 +137,7 @@ END $$;
 CREATE OR REPLACE FUNCTION tide._is_set_aside(p_outbox integer, p_id bigint) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
 BEGIN
     RETURN EXISTS (SELECT FROM tide.dead_letters WHERE message_id = p_id AND resolved_at IS NULL)
-        OR EXISTS (SELECT FROM tide.pipelines p JOIN tide.pipeline_progress g ON g.pipeline_id = p.id AND g.parked_keys > 0,
-                   LATERAL (SELECT FROM tide.parked WHERE pipeline_id = p.id AND relay_group = g.relay_group AND message_id = p_id LIMIT 1) m
-                   WHERE p.outbox_id = p_outbox)
-        OR EXISTS (SELECT FROM tide.groups g, LATERAL (SELECT FROM tide.rejected WHERE group_id = g.id AND message_id = p_id LIMIT 1) r
-                   WHERE g.outbox_id = p_outbox);
+        OR tide._waits_aside(p_outbox, p_id);
 END $$;
 
 -- One step for one table: at most p_batch positions that every reader has newly passed, and as many of the rows

@@ -27,6 +27,7 @@ LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
                                                                WHEN NOT d.was_delivered THEN ', given up'
                                                                WHEN d.resolved_at IS NOT NULL THEN ', since resolved' END, d.reason) END
     FROM tide.dead_letters d WHERE d.message_id = p_id AND d.pipeline_name = p_reader AND d.relay_group = p_relay_group
+      AND (d.was_delivered OR NOT d.is_read_again)
     ORDER BY d.id DESC LIMIT 1
 $$;
 
@@ -93,7 +94,7 @@ DECLARE
     v_state record;
 BEGIN
     SELECT d.state, d.reason INTO state, reason FROM tide._fate_as_dead_letter(p_group.name, '', p_id) d;
-    SELECT * INTO v_copy FROM tide.rejected WHERE group_id = p_group.id AND message_id = p_id;
+    SELECT * INTO v_copy FROM tide.rejected WHERE group_id = p_group.id AND message_id = p_id AND finished_by IS NULL;
     SELECT epoch, finished INTO v_state FROM tide._group_state(p_group.id);
     IF state IS NOT NULL AND (state = 'dead' OR v_copy.message_id IS NULL) THEN
         RETURN;
@@ -105,7 +106,11 @@ BEGIN
     ELSIF p_group.skip @> p_id OR p_group.passed_over @> p_position THEN
         SELECT 'filtered', 'the group was started or moved past it' INTO state, reason;
     ELSIF v_state.finished @> p_position THEN
-        state := 'delivered';
+        -- A pipeline commits for its "consumer_group" also what it has parked or given up.
+        SELECT f.state, f.reason INTO state, reason
+        FROM tide.pipelines p JOIN tide.pipeline_progress g ON g.pipeline_id = p.id, tide._fate_in_pipeline(p, g, p_id, p_position, NULL) f
+        WHERE p.outbox_id = p_group.outbox_id AND p.config ->> 'consumer_group' = p_group.name AND f.state IN ('parked', 'dead') LIMIT 1;
+        state := coalesce(state, 'delivered');
     ELSE
         state := 'waiting';
         reason := CASE WHEN p_position IS NULL THEN tide._why_unsequenced() ELSE coalesce((

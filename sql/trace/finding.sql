@@ -57,6 +57,10 @@ BEGIN
     END IF;
 END $$;
 
+-- Receivers put the source in front, which a row of an attached table has.
+CREATE OR REPLACE FUNCTION tide._is_event(p_headers jsonb, p_event_id text) RETURNS boolean LANGUAGE sql IMMUTABLE
+RETURN p_headers ->> 'event_id' = p_event_id OR (p_headers ->> 'event_source') || ':' || (p_headers ->> 'event_id') = p_event_id;
+
 -- The ids of some messages with an event id. No index has the header, since every publish would pay for it,
 -- so finding one reads the messages with ids above p_after.
 CREATE OR REPLACE FUNCTION tide._ids_of_event(p_event_id text, p_after bigint) RETURNS bigint[]
@@ -71,10 +75,10 @@ BEGIN
     END IF;
     RETURN ARRAY(
         SELECT id FROM tide.messages WHERE outbox_id = ANY (ARRAY(SELECT id FROM tide.outboxes WHERE name IS NOT NULL))
-          AND id > p_after AND headers ->> 'event_id' = p_event_id
-        UNION SELECT message_id FROM tide.parked WHERE message_id > p_after AND headers ->> 'event_id' = p_event_id
-        UNION SELECT message_id FROM tide.rejected WHERE message_id > p_after AND headers ->> 'event_id' = p_event_id
-        UNION SELECT message_id FROM tide.dead_letters WHERE message_id > p_after AND event_id = p_event_id
+          AND id > p_after AND tide._is_event(headers, p_event_id)
+        UNION SELECT message_id FROM tide.parked WHERE message_id > p_after AND tide._is_event(headers, p_event_id)
+        UNION SELECT message_id FROM tide.rejected WHERE message_id > p_after AND tide._is_event(headers, p_event_id)
+        UNION SELECT message_id FROM tide.dead_letters WHERE message_id > p_after AND (event_id = p_event_id OR tide._is_event(headers, p_event_id))
         ORDER BY 1 DESC LIMIT 20);
 END $$;
 

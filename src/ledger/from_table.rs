@@ -8,8 +8,10 @@ use tokio::{sync::watch, time::timeout};
 
 use crate::{error::Result, message::Lsn};
 
-/// The rest after a step that left nothing over. A step that finds nothing writes nothing.
-const PERIOD: Duration = Duration::from_millis(20);
+/// The rest after a step that found nothing, and so wrote nothing.
+const IDLE_REST: Duration = Duration::from_millis(20);
+/// The rest after a step that found messages and left none over. Each such step costs a flush.
+const BUSY_REST: Duration = Duration::from_millis(8);
 
 /// The message table as a source. Every step fails once another owner has raised the epoch.
 pub trait Rows: Send + Sync {
@@ -40,10 +42,11 @@ pub async fn stand_in(rows: &impl Rows, slot: impl Future<Output = Result<Lsn>>)
             let slot_start = *start.borrow_and_update();
             let Listing { messages, more } = rows.step(slot_start).await?;
             total += messages;
+            let rest = if messages > 0 { BUSY_REST } else { IDLE_REST };
             match slot_start {
                 _ if more => {}
                 Some(_) => return Ok(total),
-                None => drop(timeout(PERIOD, start.changed()).await),
+                None => drop(timeout(rest, start.changed()).await),
             }
         }
     };

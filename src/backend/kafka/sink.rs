@@ -119,7 +119,6 @@ impl Config {
             reports,
             keys: Keys::default(),
             topics: (!is_one_topic).then(Topics::default),
-            held: Vec::new(),
         })
     }
 }
@@ -222,8 +221,6 @@ struct Producer {
     keys: Keys,
     /// `None` where there is one topic, whose failure is everybody's.
     topics: Option<Topics>,
-    /// The errors of the topics that the current batch could not go to.
-    held: Vec<Arc<Error>>,
 }
 
 #[async_trait]
@@ -243,7 +240,8 @@ impl Sink for Producer {
                 }
             }
         }
-        let (reports, held) = (self.reports.clone(), std::mem::take(&mut self.held));
+        let reports = self.reports.clone();
+        let held = self.topics.as_mut().map(Topics::end_batch);
         Box::pin(async move {
             let failure = reports.finished(&batch).await.err();
             drop(held);
@@ -268,10 +266,9 @@ impl Producer {
             return Err(Error::rejected(reason));
         }
         if let Some(topics) = &mut self.topics
-            && let Some(error) = topics.check(&self.client, &topic).await?
+            && let Some(error) = topics.check(&self.client, &topic, message).await?
         {
-            self.held.push(error.clone());
-            return Err(Error::clone(&error));
+            return Err(error);
         }
         let mut record = event.record(Binding::Kafka, &topic);
         if let Some(template) = &config.key {

@@ -17,7 +17,10 @@ use super::{
     client::{Detached, metadata},
     reports::Context,
 };
-use crate::error::{Error, Result};
+use crate::{
+    error::{Error, Result},
+    message::Message,
+};
 
 const REMEMBERED: usize = 50_000;
 /// A broker that makes topics when asked says "unknown" for a moment.
@@ -27,12 +30,44 @@ const CREATION: Duration = Duration::from_millis(500);
 pub struct Topics {
     usable: HashSet<String>,
     unusable: HashMap<String, Weak<Error>>,
+    /// The keys of the messages that could not go, whose later ones must not pass them to other topics.
+    held_keys: HashMap<String, Weak<Error>>,
+    of_this_batch: Vec<Arc<Error>>,
 }
 
 impl Topics {
-    /// Gives the topic's error, if it has one. That stands for as long as someone holds it, so that no later
-    /// message gets in before the driver has heard of this one.
+    /// Gives the error that keeps a message from going, if there is one. That stands for as long as someone
+    /// has its batch's `end_batch`, so that no later message of its topic or key gets in before the driver
+    /// has heard of this one.
     pub async fn check(
+        &mut self,
+        client: &Detached<ThreadedProducer<Context>>,
+        topic: &str,
+        message: &Message,
+    ) -> Result<Option<Error>> {
+        let key = || message.meaning().key;
+        let mut error = None;
+        if !self.held_keys.is_empty() {
+            error = key().and_then(|key| self.held_keys.get(&*key)?.upgrade());
+        }
+        if error.is_none() {
+            error = self.error_of(client, topic).await?;
+        }
+        Ok(error.map(|error| {
+            // The key's own copy ends with this batch, and not with the topic's last.
+            let own = Arc::new(Error::clone(&error));
+            (self.held_keys).extend(key().map(|key| (key.into_owned(), Arc::downgrade(&own))));
+            self.of_this_batch.extend([error, own.clone()]);
+            Error::clone(&own)
+        }))
+    }
+
+    pub fn end_batch(&mut self) -> Vec<Arc<Error>> {
+        self.held_keys.retain(|_, error| error.strong_count() > 0);
+        std::mem::take(&mut self.of_this_batch)
+    }
+
+    async fn error_of(
         &mut self,
         client: &Detached<ThreadedProducer<Context>>,
         topic: &str,

@@ -161,7 +161,10 @@ fn consumer_sequence(reply: &str) -> Option<u64> {
 fn blind_spot(info: &Value, part: u32) -> Option<BlindSpot> {
     let (config, state) = (&info["config"], &info["state"]);
     let name = &config["name"];
-    if limit(&config["max_msgs_per_subject"]).is_some() && config["discard_new_per_subject"] != true
+    // A subject that has lost messages to its limit still has that many.
+    let is_reached = |most: u64| state["messages"].as_u64() >= Some(most);
+    if limit(&config["max_msgs_per_subject"]).is_some_and(is_reached)
+        && config["discard_new_per_subject"] != true
     {
         let why = format!("stream {name} keeps only the last messages of each subject");
         return Some(BlindSpot::everything(why));

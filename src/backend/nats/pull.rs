@@ -19,6 +19,7 @@ use super::{
     incoming::incoming,
     recovery::Recovery,
     retention::Retention,
+    streams,
 };
 use crate::{
     backend::{DELIVERY_BYTES, Incoming, Losses, shared::PATIENCE},
@@ -247,10 +248,14 @@ impl Puller {
         if sequence > self.newest && std::mem::take(&mut self.has_gap) {
             self.fill_gap(sequence - 1).await?;
         }
-        self.retention.report(
-            self.retention
-                .skipped(self.newest, sequence, stored_at.into()),
-        );
+        let newest = self.newest;
+        let skipped = |retention: &Retention| retention.skipped(newest, sequence, stored_at.into());
+        if skipped(&self.retention).is_some() {
+            if let Ok(stream) = streams::info(&self.connection, &self.consumer.stream).await {
+                self.retention.look_again(&self.consumer, &stream);
+            }
+            self.retention.report(skipped(&self.retention));
+        }
         self.delivered = delivery;
         self.owed = self.owed.saturating_sub(1);
         self.awaited = self.awaited.saturating_sub(1);

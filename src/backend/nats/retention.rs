@@ -22,10 +22,7 @@ pub struct Retention {
 impl Retention {
     /// `stream` is what `STREAM.INFO` answered, or null for a user who may not ask.
     pub fn of(consumer: &Consumer, stream: &Value) -> Self {
-        let (filters, subjects) = (consumer.filters(), texts(&stream["config"]["subjects"]));
-        let is_taken = |subject: &&str| filters.iter().any(|filter| covers(filter, subject));
-        let takes_all = consumer.config()["deliver_policy"] != "last_per_subject"
-            && (filters.is_empty() || !subjects.is_empty() && subjects.iter().all(is_taken));
+        let takes_all = takes_all(consumer, stream);
         let is_owed = consumer.pending() > 0 && consumer.sequence("ack_floor", "consumer_seq") > 0;
         let done = if is_owed { "ack_floor" } else { "delivered" };
         // Under any other retention, the acknowledgements of other consumers delete too.
@@ -39,6 +36,11 @@ impl Retention {
             next: consumer.sequence(done, "stream_seq") + 1,
             first: first.filter(|_| is_telling).unwrap_or_default(),
         }
+    }
+
+    /// The stream may have gained subjects since, whose messages the consumer passes over.
+    pub fn look_again(&mut self, consumer: &Consumer, stream: &Value) {
+        self.takes_all = takes_all(consumer, stream);
     }
 
     /// What was gone already.
@@ -76,4 +78,11 @@ impl Retention {
             )
         })
     }
+}
+
+fn takes_all(consumer: &Consumer, stream: &Value) -> bool {
+    let (filters, subjects) = (consumer.filters(), texts(&stream["config"]["subjects"]));
+    let is_taken = |subject: &&str| filters.iter().any(|filter| covers(filter, subject));
+    consumer.config()["deliver_policy"] != "last_per_subject"
+        && (filters.is_empty() || !subjects.is_empty() && subjects.iter().all(is_taken))
 }

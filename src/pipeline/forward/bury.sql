@@ -15,4 +15,5 @@ FROM unnest($4::bigint[], $5::bigint[], $6::pg_lsn[], $7::timestamptz[], $8::byt
      LATERAL (SELECT coalesce(convert_from(given.headers, 'UTF8'), '{}')::jsonb AS headers) parsed
 ORDER BY given.id
 ON CONFLICT (pipeline_name, relay_group, message_id) WHERE resolved_at IS NULL DO UPDATE
-SET reason = excluded.reason, attempts = known.attempts + 1, last_failed_at = now(), retry_requested_at = NULL
+SET reason = excluded.reason, attempts = known.attempts + 1, last_failed_at = now(), retry_requested_at = NULL,
+    is_read_again = false

@@ -94,11 +94,15 @@ impl Parking {
         self.keys.insert(key);
     }
 
-    /// A lane's first message has failed, and none of the lane is in the window for sending.
+    /// A message of the lane has failed.
     pub fn set_back(&mut self, lane: u64, failure: Failure) {
         self.changes.entry(lane).or_default().failure = Some(failure);
-        self.busy.entry(lane).and_modify(|messages| *messages = 0);
         self.store_within(STORE_DELAY);
+    }
+
+    /// What was fetched of a lane has been taken out of the window unsent.
+    pub fn leave_window(&mut self, lane: u64) {
+        self.busy.entry(lane).and_modify(|messages| *messages = 0);
     }
 
     /// A parked message has been delivered or dead-lettered.

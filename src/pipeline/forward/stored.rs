@@ -50,7 +50,7 @@ impl<'a> Stored<'a> {
         let sql = "SELECT epoch, position, replay,
                           ARRAY(SELECT lower(ids) FROM unnest(skip) ids),
                           ARRAY(SELECT upper(ids) FROM unnest(skip) ids)
-                   FROM tide._begin_pipeline($1, $2, $3)";
+                   FROM tide._begin_pipeline($1, $2, $3, true)";
         let group = &context.relay_group;
         let rows = control
             .rows(sql, &[&spec.id, &spec.revision, group])

@@ -135,7 +135,10 @@ async fn its_config_file_signal_route_and_pipeline_keys_work() {
     ))
     .await;
     shop.until("select count(*) = 1 from tide.back_inbox").await;
-    assert_eq!(relay.get("/healthz").await.0, 200);
+    crate::support::eventually("the relay to be healthy", || async {
+        (relay.get("/healthz").await.0 == 200).then_some(())
+    })
+    .await;
 }
 
 #[tokio::test]

@@ -40,7 +40,8 @@ async fn an_empty_setting_stops_the_command_and_is_named() {
 async fn every_call_resolves_with_untyped_parameters() {
     let shop = Shop::open().await;
     let calls = r"select array(
-        select distinct format('select tide.%s(%s)', proname, (select string_agg('$' || n, ', ') from generate_series(1, given) n))
+        select distinct format('%s tide.%s(%s)', case prokind when 'p' then 'call' else 'select' end, proname,
+                               (select string_agg('$' || n, ', ') from generate_series(1, given) n))
         from pg_proc, generate_series((pronargs - pronargdefaults)::int, pronargs::int) given
         where pronamespace = 'tide'::regnamespace and proname not like '\_%')";
     let client = shop.client().await;

@@ -54,14 +54,14 @@ async fn a_right_stays_with_its_role_and_never_with_the_name() {
 async fn execute_for_public_lets_nobody_make_an_administrators_call() {
     let shop = Shop::without_relay().await;
     let stranger = shop.client_as("stranger").await;
-    shop.sql("grant usage on schema tide to public; grant execute on all functions in schema tide to public").await;
+    shop.sql("grant usage on schema tide to public; grant execute on all routines in schema tide to public").await;
 
     // Every call that runs with the owner's rights, and every private function that writes with them.
     let calls = r"select array(
         select format('select tide.%s(%s)', proname, (select string_agg(format('%L::%s',
                    case when n = 1 and proname ~ 'publish|consumer_lag|poll_outbox' and t = 'text'::regtype then 'orders' end,
                    t::regtype), ', ') from unnest(proargtypes) with ordinality u(t, n)))
-        from pg_proc where pronamespace = 'tide'::regnamespace and prosecdef and prorettype <> 'trigger'::regtype
+        from pg_proc where pronamespace = 'tide'::regnamespace and prosecdef and prokind = 'f' and prorettype <> 'trigger'::regtype
           and (proname not like '\_%' or provolatile = 'v')
           and proname not in ('_sequencer_is_running', 'schema_version'))";
     let calls: Vec<String> = shop.value(calls).await;
@@ -87,14 +87,17 @@ async fn execute_for_public_lets_nobody_make_an_administrators_call() {
             "consumer_lag",
             "extend_lease",
             "inbox_is_my_partition",
+            "outbox_cancel",
             "outbox_publish",
             "outbox_publish_batch",
             "outbox_publish_bytes",
+            "outbox_schedule",
             "poll_outbox",
-            "poll_outbox_bytes"
+            "poll_outbox_bytes",
+            "reject_message"
         ]
     );
-    for sql in [PUBLISH, POLL, "select tide.grant_admin('stranger')", "select tide.outbox_drop('orders')",
+    for sql in [PUBLISH, POLL, "call tide.wait_delivered(1, 'billing')", "select tide.grant_admin('stranger')", "select tide.outbox_drop('orders')",
                 "create temp table mine (id int, payload jsonb);
                  create trigger t after insert on mine for each row execute function tide._publish_row(1, id, '', '', '', payload);
                  insert into mine values (1, '1')"] {

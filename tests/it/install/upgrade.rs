@@ -10,12 +10,13 @@ use std::{
     time::{Duration, Instant},
 };
 
-use serde_json::Value;
+use serde_json::{Value, json};
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
 use super::*;
 use crate::{
+    retries::{hook::Hook, publish, set_pipeline},
     sql::fixture::{refusal, run},
     support::{Process, eventually, tool},
 };
@@ -269,6 +270,46 @@ async fn the_previous_relay_runs_through_the_printed_upgrade_and_can_be_gone_bac
         assert!(output.status.success(), "{command}: {output:?}");
     }
     assert!(delivered(&db, &[&old, &new, &again]).await == sent);
+}
+
+#[tokio::test]
+#[ignore = "make test-upgrade"]
+async fn an_old_pipeline_stays_parallel_and_the_previous_relay_does_not_pass_its_parked_key() {
+    let postgres = Postgres::start_default().await;
+    let db = made_by_the_previous_release(&postgres).await;
+    let hook = Hook::failing(&[13]).await;
+    set_pipeline(&db, "webhook", &hook.config(json!({}))).await;
+    assert!(db.cli(&["init"]).await.status.success());
+    db.sql("select tide.relay_set_outbox('new', 'orders', 'stdout', p_enabled => false)")
+        .await;
+    let ordered = "select array_agg(name::text) from tide.pipelines where not keyless_is_parallel";
+    assert_eq!(db.value::<Vec<String>>(ordered).await, ["new"]);
+
+    let lag = "from tide.relay_pipeline_lag where pipeline_name = 'out'";
+    let new = Process::spawn(&mut current(&db, "stream"));
+    publish(&db, 0..50, "'key', 'k' || n % 10").await;
+    db.until(&format!("select parked_messages = 4 and lag = 4 {lag}"))
+        .await;
+    new.terminate().await;
+
+    set_pipeline(&db, "stdout", &json!({})).await;
+    publish(&db, 50..100, "'key', 'k' || n % 10").await;
+    let old = Process::spawn(&mut previous(&db, "stream"));
+    eventually("the old relay to say why it stops", || async {
+        old.stderr().contains("has parked keys").then_some(())
+    })
+    .await;
+    old.terminate().await;
+    let new = Process::spawn(&mut current(&db, "stream"));
+    let lines = new.lines(54).await;
+    let of_the_key = lines
+        .iter()
+        .filter_map(|line| serde_json::from_str::<Value>(line).unwrap()["payload"].as_i64())
+        .filter(|n| n % 10 == 3);
+    assert_eq!(
+        Vec::from_iter(of_the_key),
+        Vec::from_iter((13..100).step_by(10))
+    );
 }
 
 #[tokio::test]

@@ -24,7 +24,7 @@ async fn each_reader_says_whether_a_message_is_waiting_parked_delivered_filtered
     let db = with_pipeline("webhook", &config).await;
     db.sql("select tide.create_consumer_group('billing', 'orders')")
         .await;
-    let headers = "'key', n % 5, 'event_type', case n when 3 then 'order.aXb' else 'order.a_b' end, 'event_id', case n when 4 then 'pay 4' end";
+    let headers = "'key', n % 5, 'event_type', case n when 3 then 'order.aXb' else 'order.a_b' end, 'event_id', case n when 4 then 'pay 4' end, 'event_source', case n when 4 then 'till' end";
     publish(&db, 1..31, headers).await;
     assert_has(&command(&db, "trace 1").await, "no relay is running");
     let relay = Relay::start(&db).await;
@@ -39,6 +39,10 @@ async fn each_reader_says_whether_a_message_is_waiting_parked_delivered_filtered
         ("'orders:2'", "late filtered, out dead, billing parked"),
         ("'3'", "late filtered, out filtered, billing waiting"),
         ("'pay 4'", "late filtered, out delivered, billing waiting"),
+        (
+            "'till:pay 4'",
+            "late filtered, out delivered, billing waiting",
+        ),
     ] {
         assert_eq!(states(&db, what).await, expected, "{what}");
     }

@@ -80,6 +80,16 @@ async fn a_streams_limits_excuse_only_its_oldest() {
 }
 
 #[tokio::test]
+async fn a_limit_for_each_subject_that_was_never_reached_excuses_no_purge() {
+    let nats = Nats::bare().await;
+    let mut config = nats.stream_config();
+    config.max_messages_per_subject = 1000;
+    let stream = nats.jetstream.create_stream(config).await.unwrap();
+    let db = sent("nats", nats.sink()).await;
+    finds_and_repairs(&db, stream.purge().sequence(3).into_future()).await;
+}
+
+#[tokio::test]
 async fn kafka_is_repaired_and_its_retention_and_compaction_are_named() {
     let kafka = Kafka::with_partitions(1).await;
     let db = sent("kafka", kafka.sink()).await;

@@ -87,3 +87,25 @@ async fn a_topic_that_does_not_exist() {
     })
     .await;
 }
+
+#[tokio::test]
+async fn a_key_waits_for_its_message_to_a_missing_topic_also_in_other_topics() {
+    let (good, bad) = (Kafka::with_partitions(1).await, Kafka::bare().await);
+    let mut config = good.sink();
+    config["topic"] = json!("{event_type}");
+    config["properties"] = json!({"allow.auto.create.topics": "false"});
+    let db = with_pipeline("kafka", &config).await;
+    let (good_topic, bad_topic) = (&good.topic, &bad.topic);
+    let headers = format!(
+        "'key', n % 3, 'event_type', case n when 3 then '{bad_topic}' else '{good_topic}' end"
+    );
+    publish(&db, 0..12, &headers).await;
+    let _relay = Relay::start(&db).await;
+    db.until("select last_error is not null from tide.relay_pipeline_lag")
+        .await;
+    publish(&db, 13..15, &headers).await;
+    until_parked(&db, 1, 3).await;
+    let stored = good.stored().await.into_iter();
+    let numbers = stored.map(|wire| wire.body.parse::<i64>().unwrap());
+    assert!(numbers.filter(|n| n % 3 == 0).all(|n| n == 0));
+}

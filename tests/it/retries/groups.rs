@@ -141,7 +141,7 @@ async fn after_the_last_attempt_it_is_a_dead_letter_that_the_dlq_commands_handle
     );
     command(&shop, "dlq resolve 2 --yes").await;
     assert_eq!(
-        shop.value::<i64>("select count(*) from tide.rejected")
+        shop.value::<i64>("select count(*) from tide.rejected where finished_by is null")
             .await,
         0
     );
@@ -149,4 +149,77 @@ async fn after_the_last_attempt_it_is_a_dead_letter_that_the_dlq_commands_handle
         &command(&shop, "dlq list --pipeline billing").await,
         "No unresolved",
     );
+}
+
+#[tokio::test]
+async fn a_late_commit_that_is_still_open_keeps_nobody_from_giving_it_back_again() {
+    let shop = Shop::open().await;
+    let ids = shop.publish(5).await;
+    let (a, b) = (shop.worker("a").await, shop.worker("b").await);
+    assert!(a.poll(5).await == ids && reject(&a, "a", ids[4], "'0'").await);
+    assert_eq!(b.poll(5).await, ids[4..]);
+    a.sql("begin").await;
+    assert!(a.commit(ids[4]).await);
+    assert!(reject(&b, "b", ids[4], "'1 hour'").await);
+    a.sql("commit").await;
+    assert!(b.commit(ids[4]).await);
+    assert_eq!(shop.progress().await, (ids[4], 1));
+}
+
+#[tokio::test]
+async fn a_batch_is_finished_by_its_rejected_last_id_whoever_has_polled_that_since() {
+    for (is_named, other) in [(true, "a"), (true, "b"), (false, "a"), (false, "b")] {
+        let shop = Shop::open().await;
+        let ids = shop.publish(3).await;
+        let (mut a, mut b) = (shop.worker("a").await, shop.worker(other).await);
+        (a.is_named, b.is_named) = (is_named, is_named);
+        assert!(a.poll(3).await == ids && reject(&a, "a", ids[2], "'0'").await);
+        if other != "a" {
+            assert!(b.poll(3).await == ids[2..] && reject(&b, other, ids[2], "'0'").await);
+            assert!(b.commit(ids[2]).await);
+        }
+        assert_eq!(b.poll(3).await, ids[2..]);
+        assert!(a.commit(ids[2]).await);
+        assert_eq!(shop.progress().await, (ids[2], 1), "{is_named} {other}");
+        assert!(b.commit(ids[2]).await);
+        assert_eq!(shop.progress().await, (ids[2], 0), "{is_named} {other}");
+        assert!(!b.commit(ids[2]).await);
+    }
+}
+
+#[tokio::test]
+async fn over_a_pool_a_retry_is_finished_and_can_be_given_back_if_the_commit_was_a_late_one() {
+    for is_named in [true, false] {
+        let shop = Shop::open().await;
+        let id = shop.publish(1).await[0];
+        let (mut one, two) = (shop.worker("w").await, shop.worker("w").await);
+        one.is_named = is_named;
+        assert!(one.poll(1).await == [id] && reject(&one, "w", id, "'0'").await);
+        assert!(one.poll(1).await == [id] && two.commit(id).await);
+        assert_eq!(shop.progress().await, (id, 0));
+        assert!(reject(&one, "w", id, "'0'").await && one.commit(id).await);
+        assert!(one.poll(1).await == [id] && two.commit(id).await);
+        assert_eq!(shop.progress().await, (id, 0));
+        assert!(!reject(&one, "w", id, "'0'").await);
+
+        shop.sql("update tide.rejected set polled_at = now() - interval '1 day'; select tide._tidy_groups(9)")
+            .await;
+        let copies = "select count(*) from tide.rejected";
+        assert_eq!(shop.value::<i64>(copies).await, 0);
+    }
+}
+
+#[tokio::test]
+async fn a_group_that_is_made_anew_takes_over_no_dead_letter() {
+    let shop = Shop::open().await;
+    shop.sql("select tide.configure_consumer_group('billing', 1)")
+        .await;
+    let (id, a) = (shop.publish(1).await[0], shop.worker("a").await);
+    assert!(a.poll(1).await == [id] && reject(&a, "a", id, "'0'").await);
+    shop.sql("select tide.drop_consumer_group('billing'), tide.create_consumer_group('billing', 'orders')")
+        .await;
+    assert!(a.poll(1).await == [id] && reject(&a, "a", id, "'0'").await);
+    assert!(a.poll(1).await == [id] && a.commit(id).await);
+    shop.sql(&format!("call tide.wait_delivered({id}, 'billing')"))
+        .await;
 }

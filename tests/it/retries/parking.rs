@@ -202,3 +202,35 @@ async fn with_more_parked_keys_than_a_relay_remembers_their_later_messages_still
     until_parked(&db, 1, 10).await;
     hook.assert_took((0..100).filter(|n| n % 10 != 3), |n| n % 10);
 }
+
+#[tokio::test]
+async fn an_outage_with_the_same_answer_does_not_empty_a_parked_key_into_dead_letters() {
+    let hook = Hook::failing(&[0]).await;
+    let config =
+        json!({"retry_schedule": ["1h", "10ms"], "max_attempts": 2, "consumer_group": "follows"});
+    let db = with_pipeline("webhook", &hook.config(config)).await;
+    publish(&db, 0..50, TEN_KEYS).await;
+    let _relay = Relay::start(&db).await;
+    until_parked(&db, 1, 5).await;
+    let pending = "select array[pending_count, (select count(*) from tide.tide_outbox_messages where consumed_at is null),
+                                (select count(*) from tide.trace(11) where state = 'parked')]
+                   from tide.outbox_pending where oldest_at is not null";
+    assert_eq!(db.value::<Vec<i64>>(pending).await, [5, 5, 2]);
+
+    hook.answer(|_| 500);
+    command(&db, "parked retry out").await;
+    hook.fails_again(3, |n| n == 10).await;
+    hook.answer(|_| 200);
+    db.until(NO_LAG).await;
+    hook.assert_took(1..50, |n| n % 10);
+
+    // Read again, it is no longer dead.
+    db.sql("select tide.relay_seek('out', p_to => 'start')")
+        .await;
+    db.sql("call tide.wait_delivered(1, 'out', '1 minute')")
+        .await;
+    db.until(NO_LAG).await;
+    db.sql("select tide.relay_seek('out', p_to => 'start'), tide.relay_seek('out', p_to => 'end')")
+        .await;
+    db.sql("call tide.wait_delivered(2, 'out', '0')").await;
+}

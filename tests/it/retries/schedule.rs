@@ -166,3 +166,29 @@ async fn what_could_never_be_published_is_refused_at_once() {
         );
     }
 }
+
+#[tokio::test]
+async fn one_that_is_committed_long_after_its_time_is_not_passed_by_a_later_one() {
+    let shop = Shop::without_relay().await;
+    let (app, relay) = (shop.client().await, shop.client().await);
+    run(
+        &app,
+        "begin; select tide.outbox_schedule('orders', '1', null, now());
+         update tide.scheduled set due_at = due_at - interval '1 minute'",
+    )
+    .await;
+    let look = "update look set places = (tide._publish_due(10, places)).p_places";
+    run(
+        &relay,
+        "create temp table look as select null::jsonb as places",
+    )
+    .await;
+    run(&relay, look).await;
+    run(
+        &app,
+        "select tide.outbox_schedule('orders', '2', null, now()); commit",
+    )
+    .await;
+    run(&relay, look).await;
+    assert_eq!(shop.messages("orders", "payload").await, [1, 2]);
+}

@@ -51,11 +51,14 @@ async fn a_publisher_can_publish_to_its_outbox_and_do_nothing_else() {
         [
             "_definer_messages insert",
             "_definer_messages select",
+            "outbox_cancel",
             "outbox_publish",
             "outbox_publish_as_definer",
             "outbox_publish_batch",
             "outbox_publish_bytes",
-            "tide_outbox_messages insert"
+            "outbox_schedule",
+            "tide_outbox_messages insert",
+            "wait_delivered"
         ]
     );
 

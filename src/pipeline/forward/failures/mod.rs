@@ -24,8 +24,9 @@ const RECHECKED: usize = 4;
 /// How many failures end the first round, and a late one.
 const ROUND: RangeInclusive<usize> = 8..=64;
 /// So many keys that fill the window are parked on no evidence, since others may lie behind them.
-/// With more it is surely an outage, and parking would only copy the backlog.
+/// More are likely an outage, where parking only copies the backlog, so they wait for more rounds.
 const UNJUDGED: usize = 8;
+const PATIENT_ROUNDS: usize = 8;
 
 /// A failed message that is to wait outside the window.
 #[derive(Debug)]
@@ -69,6 +70,9 @@ pub struct Failures {
     recheck_at: Instant,
     /// The pause that `judge` has asked for is only for the failed messages.
     is_few: bool,
+    /// A message has got through since the last one ran out of attempts. Until one does, the next of
+    /// a key does not take over that key's error as its own, or an outage would empty the key.
+    pub is_vouched_for: bool,
 }
 
 impl Failures {
@@ -83,6 +87,7 @@ impl Failures {
             failed_at: Instant::now(),
             recheck_at: Instant::now(),
             is_few: false,
+            is_vouched_for: false,
         }
     }
 
@@ -132,7 +137,7 @@ impl Failures {
     /// A message has got through in this batch.
     pub fn delivered(&mut self, window: &mut Window, batch: u64) -> Vec<Setback> {
         let was_calm = self.is_calm();
-        self.witness = self.witness.max(batch);
+        (self.witness, self.is_vouched_for) = (self.witness.max(batch), true);
         (
             self.in_a_row,
             self.rounds,
@@ -211,7 +216,8 @@ impl Failures {
         }
 
         let is_stuck = !window.has_room() && !window.has_sendable();
-        if is_stuck && self.rounds > 1 && self.unjudged + self.doubts.len() <= UNJUDGED {
+        let are_few = self.unjudged + self.doubts.len() <= UNJUDGED;
+        if is_stuck && self.rounds >= if are_few { 2 } else { PATIENT_ROUNDS } {
             self.unjudged += self.doubts.len();
             let unjudged = self.doubts.drain(..).map(|doubt| doubt.into_setback(false));
             verdict.setbacks.extend(unjudged);

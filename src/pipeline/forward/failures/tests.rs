@@ -102,7 +102,7 @@ fn a_recovery_is_noticed_when_the_oldest_are_bad_and_all_have_been_tried() {
 }
 
 #[test]
-fn a_few_keys_that_fill_the_window_are_parked_without_using_an_attempt_and_many_are_not() {
+fn keys_that_fill_the_window_are_parked_without_using_an_attempt_and_many_only_after_a_while() {
     let large = "1".repeat(100_000);
     let mut few = Line::of((0..40).map(|n| Lane::Key(n % 2)), &large);
     few.run(10, |_| true);
@@ -110,6 +110,9 @@ fn a_few_keys_that_fill_the_window_are_parked_without_using_an_attempt_and_many_
     assert!(few.parked.iter().all(|(_, is_own)| !is_own));
 
     let mut many = Line::of((0..40).map(|n| Lane::Key(n % 20)), &large);
-    many.run(10, |_| true);
+    many.run(PATIENT_ROUNDS, |_| true);
     assert_eq!(many.parked, []);
+    many.run(PATIENT_ROUNDS + 1, |_| true);
+    assert_eq!(many.parked.len(), 40);
+    assert!(many.parked.iter().all(|(_, is_own)| !is_own));
 }

@@ -30,6 +30,7 @@ impl Tally<'_> {
 
     fn is_usual(&self, ticket: Ticket, error: &Error) -> bool {
         let place = self.window.parcel(ticket).place();
+        let place = place.filter(|place| place.attempts > 0 || self.failures.is_vouched_for);
         place.is_some_and(|place| place.own_error == Some(error_hash(error)))
     }
 
@@ -86,6 +87,7 @@ impl Tally<'_> {
         let patience = &self.policy.patience;
         let reason = self.health.describe(&error);
         if is_own && (error.fault() != Fault::Outage || patience.is_spent(attempts)) {
+            self.failures.is_vouched_for = false;
             self.window.hold(ticket);
             return self.refuse(ticket, reason, attempts);
         }
@@ -107,6 +109,7 @@ impl Tally<'_> {
             key.into_iter().for_each(|key| self.parking.add_key(key));
         } else {
             (tickets.into_iter()).for_each(|ticket| self.window.finish(ticket));
+            self.parking.leave_window(place.lane);
         }
         let delay = match is_own {
             true => patience.delay(attempts),

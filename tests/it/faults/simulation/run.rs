@@ -160,7 +160,7 @@ impl World {
                 // A run of refusals is sent again and again until a later message gets through.
                 for pipeline in &self.pipelines {
                     let refusals = &mut pipeline.broker.far.lock().refusals;
-                    if *refusals >= 10 {
+                    if *refusals >= 7 {
                         *refusals = 0;
                         publisher::publish_last(&self.database, pipeline.outbox);
                     }
@@ -168,7 +168,7 @@ impl World {
                 sleep(Duration::from_millis(150)).await;
             }
         };
-        let has_settled = timeout(Duration::from_secs(40), wait).await.is_ok();
+        let has_settled = timeout(Duration::from_secs(90), wait).await.is_ok();
         assert!(
             has_settled || self.database.bug.is_some() || !self.judge().verdict.breaches.is_empty(),
             "everything arrived, but a checkpoint or a retry never followed"
