@@ -26,7 +26,7 @@ $$;
 
 -- Every right in force. object_id is the outbox's or the inbox's number, and 0 for an administrator.
 CREATE OR REPLACE FUNCTION tide._grantees() RETURNS TABLE (kind text, object_id integer, role regrole)
-LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
     SELECT 'admin', 0, tide._admins()
     UNION SELECT kind, o.id, tide._holders(kind, o.id) FROM tide.outboxes o, unnest('{publish,consume}'::text[]) kind
     UNION SELECT 'inbox', i.id, unnest(tide._inbox_workers(i))::regrole FROM tide.inboxes i
@@ -51,11 +51,11 @@ RETURN '{_require_read_committed, _raise_unknown, _require_rows,
 
 -- What each kind of role is granted, as the middle of a GRANT statement.
 CREATE OR REPLACE FUNCTION tide._privileges() RETURNS TABLE (kind text, privilege text)
-LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
     WITH views AS (SELECT to_regclass('tide.' || name) AS view FROM tide._ours('view') name)
     SELECT k.kind, 'EXECUTE ON ROUTINE ' || p.oid::regprocedure
     FROM pg_proc p, unnest('{publish,consume,admin}'::text[]) AS k(kind)
-    WHERE p.pronamespace = 'tide'::regnamespace AND p.proname IN (SELECT tide._ours('function')) AND CASE k.kind
+    WHERE p.pronamespace = 'tide'::regnamespace AND p.proname::text = ANY (ARRAY(SELECT tide._ours('function'))) AND CASE k.kind
         WHEN 'publish' THEN p.proname IN ('outbox_publish', 'outbox_publish_batch', 'outbox_publish_bytes', 'outbox_publish_as_definer',
                                           'outbox_schedule', 'outbox_cancel', 'wait_delivered')
         WHEN 'consume' THEN p.proname IN ('poll_outbox', 'poll_outbox_bytes', 'commit_offset', 'extend_lease', 'consumer_heartbeat',

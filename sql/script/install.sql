@@ -15,7 +15,7 @@ DECLARE
     v_settings jsonb := jsonb_build_object(
         'search_path', 'pg_catalog, pg_temp', 'role', current_setting('role'), 'lock_timeout', '0',
         'check_function_bodies', 'off', 'standard_conforming_strings', 'on', 'quote_all_identifiers', 'off',
-        'array_nulls', 'on', 'client_min_messages', 'warning');
+        'array_nulls', 'on', 'jit', 'off', 'client_min_messages', 'warning');
     v_own_settings jsonb := (SELECT jsonb_object_agg(name, current_setting(name)) FROM jsonb_object_keys(v_settings) name);
     v_give_up timestamptz;
     v_step text[];

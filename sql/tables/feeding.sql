@@ -4,26 +4,31 @@
 -- triggers run with the owner's, since whoever writes to the table may have none here. They therefore
 -- never run a cast or a function that somebody else could have defined.
 
+-- The triggers, other than partitions' copies, whose function is ours and has such a name. Straight after an install the
+-- planner takes our schema for nearly empty, and would read all its functions again for each trigger.
+CREATE OR REPLACE FUNCTION tide._triggers_calling(p_pattern text) RETURNS TABLE (tgrelid oid, tgname name, tgargs bytea, proname name)
+LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+    SELECT tgrelid, tgname, tgargs, (SELECT proname FROM pg_proc WHERE oid = tgfoid) FROM pg_trigger
+    WHERE tgparentid = 0 AND tgfoid = ANY (ARRAY(SELECT oid FROM pg_proc WHERE pronamespace = 'tide'::regnamespace AND proname ~ p_pattern))
+$$;
+
 -- The tables that feed outboxes. Each trigger's first argument is its outbox's number.
 CREATE OR REPLACE FUNCTION tide._feeds() RETURNS TABLE (relation regclass, outbox_id integer, outbox_name text, kind text)
 LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
-    SELECT DISTINCT t.tgrelid::regclass, o.id, o.name, CASE p.proname WHEN '_publish_change' THEN 'changes' ELSE 'rows' END
-    FROM pg_trigger t
-    JOIN pg_proc p ON p.oid = t.tgfoid AND p.pronamespace = 'tide'::regnamespace
-                  AND p.proname ~ '^_publish_(change|row|row_[0-9]+)$'
+    SELECT DISTINCT t.tgrelid::regclass, o.id, o.name, CASE t.proname WHEN '_publish_change' THEN 'changes' ELSE 'rows' END
+    FROM tide._triggers_calling('^_publish_(change|row|row_[0-9]+)$') t
     JOIN tide.outboxes o ON o.id::text = split_part(encode(t.tgargs, 'escape'), '\000', 1)
-    WHERE t.tgparentid = 0 AND NOT starts_with(t.tgname, 'tide_move_')
+    WHERE NOT starts_with(t.tgname, 'tide_move_')
 $$;
 
 -- Triggers that name an outbox which does not exist, as in a copy of the schema without its rows.
 CREATE OR REPLACE FUNCTION tide._orphaned_triggers() RETURNS TABLE (relation regclass, trigger name, outbox_id bigint)
 LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
     SELECT t.tgrelid::regclass, t.tgname, named.id
-    FROM pg_trigger t JOIN pg_proc p ON p.oid = t.tgfoid AND p.pronamespace = 'tide'::regnamespace,
-         LATERAL (SELECT substring(CASE p.proname WHEN '_stamp_row' THEN t.tgname::text ELSE encode(t.tgargs, 'escape') END
+    FROM tide._triggers_calling('^_(stamp_row|publish_change|publish_row|publish_row_[0-9]+)$') t,
+         LATERAL (SELECT substring(CASE t.proname WHEN '_stamp_row' THEN t.tgname::text ELSE encode(t.tgargs, 'escape') END
                                    FROM '[0-9]{1,10}')::bigint AS id) named
-    WHERE p.proname ~ '^_(stamp_row|publish_change|publish_row|publish_row_[0-9]+)$' AND t.tgparentid = 0
-      AND NOT EXISTS (SELECT FROM tide.outboxes o WHERE o.id = named.id)
+    WHERE NOT EXISTS (SELECT FROM tide.outboxes o WHERE o.id = named.id)
 $$;
 
 -- For calls that run with their caller's rights.

@@ -67,7 +67,7 @@ CREATE OR REPLACE FUNCTION tide._ids_of_event(p_event_id text, p_after bigint) R
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_custom_plan SET jit = off AS $$
 DECLARE
     -- One that we made ends with the outbox and the id, and in the format pg_tide with a further 0.
-    v_id bigint := substring(regexp_replace(p_event_id, '([0-9]):0$', '\1') FROM ':([0-9]{1,18})$');
+    v_id bigint := substring(regexp_replace(p_event_id, '([0-9]):[0]$', '\1') FROM ':([0-9]{1,18})$');
 BEGIN
     IF EXISTS (SELECT FROM tide._message(v_id) m JOIN tide.outboxes o ON o.id = m.outbox_id
                WHERE strpos(p_event_id, o.name || ':' || v_id) > 0 AND nullif(m.headers ->> 'event_id', '') IS NULL) THEN

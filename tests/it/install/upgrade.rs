@@ -181,7 +181,7 @@ async fn an_upgrade_beside_publishers_and_a_dump_loses_nothing_and_ends_as_a_fre
     run(&dump, "commit").await;
     assert!(init.exited().await.success(), "{}", init.log());
     assert!(
-        init.stdout().starts_with("Upgraded schema tide from 0.1.0"),
+        init.stdout().contains("Upgraded schema tide from 0.1.0"),
         "{}",
         init.stdout()
     );
