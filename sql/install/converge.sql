@@ -87,8 +87,14 @@ BEGIN
         RETURN NEXT format('Restored the privileges of stream table "%s".', v.name);
     END LOOP;
     RETURN QUERY SELECT * FROM tide._update_inboxes();
-    PERFORM tide._set_replica_defaults(), tide._follow_feeds();
-    -- Last, since these keep the tables' writers waiting until the commit.
+    PERFORM tide._follow_feeds();
+END $$;
+
+-- The last steps, since they keep writers waiting until the commit.
+CREATE OR REPLACE FUNCTION tide._converge_for_writers() RETURNS SETOF text
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    PERFORM tide._set_replica_defaults();
     RETURN QUERY SELECT * FROM tide._replace_old_triggers();
     RETURN QUERY SELECT * FROM tide._update_stream_tables();
     RETURN QUERY SELECT format('To do: %s; %s.', problem, rtrim(fix, ';')) FROM tide._left_over();

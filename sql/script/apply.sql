@@ -26,17 +26,27 @@ FOREACH v_step SLICE 1 IN ARRAY v_definitions[1:@tools@] LOOP
     EXECUTE v_step[3];
 END LOOP;
 v_aside := tide._set_aside(v_retired);
+-- Applications insert into this view, and would wait from its change until the commit.
+v_last := (SELECT relname FROM pg_class WHERE oid = to_regclass('tide.tide_outbox_messages'));
 FOREACH v_step SLICE 1 IN ARRAY v_definitions LOOP
+    CONTINUE WHEN split_part(v_step[2], ' ', 1) = v_last;
     IF tide._define(v_step[1], v_step[2], v_step[3]) THEN
         v_changed := v_changed || (v_step[1] || ' ' || v_step[2]);
     END IF;
 END LOOP;
 @pgtrickle@
+v_notes := v_notes || ARRAY(SELECT tide._converge(v_known, v_aside));
+FOREACH v_step SLICE 1 IN ARRAY v_definitions LOOP
+    CONTINUE WHEN split_part(v_step[2], ' ', 1) IS DISTINCT FROM v_last;
+    IF tide._define(v_step[1], v_step[2], v_step[3]) THEN
+        v_changed := v_changed || (v_step[1] || ' ' || v_step[2]);
+    END IF;
+END LOOP;
+v_notes := v_notes || ARRAY(SELECT tide._converge_for_writers());
 
 IF v_installed -> 'digest' = v_release -> 'digest' AND v_changed <> '{}' THEN
-    v_notes := v_notes || format('Restored %s.', array_to_string(v_changed, ', '));
+    v_notes := format('Restored %s.', array_to_string(v_changed, ', ')) || v_notes;
 END IF;
-v_notes := v_notes || ARRAY(SELECT tide._converge(v_known, v_aside));
 v_outcome := CASE WHEN v_installed IS NULL THEN format('Installed schema tide %s.', v_release ->> 'version')
                   WHEN v_installed -> 'digest' = v_release -> 'digest' THEN 'Schema tide is up to date.'
                   ELSE format('Upgraded schema tide from %s to %s.', v_installed ->> 'version', v_release ->> 'version') END;

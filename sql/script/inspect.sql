@@ -25,7 +25,7 @@ ELSIF v_builder IS NULL AND EXISTS (
 ELSIF NOT pg_has_role(v_owner, 'USAGE') THEN
     RAISE insufficient_privilege USING
         MESSAGE = format('the schema "tide" belongs to role "%s", and "%s" is not a member of it', pg_get_userbyid(v_owner), current_user),
-        HINT = format('connect as "%1$s", or: GRANT "%1$s" TO "%2$s";  If a restore gave it the wrong owner: '
+        HINT = format('connect as "%1$s", or, unless "%2$s" is an application''s role: GRANT "%1$s" TO "%2$s";  If a restore gave it the wrong owner: '
                       'ALTER SCHEMA tide OWNER TO "%2$s";  then run `pg-tide init` as a member of both roles',
                       replace(pg_get_userbyid(v_owner), '"', '""'), replace(current_user, '"', '""'));
 ELSIF v_builder <> v_owner THEN

@@ -20,6 +20,7 @@ DECLARE
     v_give_up timestamptz;
     v_step text[];
     v_name text;
+    v_last text;
     v_known text[];
     v_open text[];
     v_aside jsonb;

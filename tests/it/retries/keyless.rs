@@ -30,7 +30,9 @@ async fn they_arrive_in_commit_order_also_after_an_outage() {
 /// It answers nobody until two requests are open.
 async fn url_for_pairs() -> String {
     let pair = Arc::new(Barrier::new(2));
-    let answer = async move || drop(pair.wait().await);
+    let answer = async move || {
+        pair.wait().await;
+    };
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let url = format!("http://{}/", listener.local_addr().unwrap());
     tokio::spawn(axum::serve(listener, axum::Router::new().fallback(answer)).into_future());
