@@ -73,7 +73,10 @@ async fn catalog(db: &Database) -> Vec<String> {
 }
 
 async fn assert_same_catalog(db: &Database, model: &Database) {
-    let (found, wanted) = (catalog(db).await, catalog(model).await);
+    assert_same_lines(catalog(db).await, catalog(model).await);
+}
+
+fn assert_same_lines(found: Vec<String>, wanted: Vec<String>) {
     let only = |one: &[String], other: &[String]| -> Vec<String> {
         let missing = one.iter().filter(|line| other.binary_search(line).is_err());
         missing.cloned().collect()
