@@ -63,3 +63,28 @@ async fn the_log_names_what_went_while_the_relay_was_down_or_held_up() {
     db.until("select hint like 'sequences 6 to 7%' from tide.pipeline_notices where kind = 'loss'")
         .await;
 }
+
+#[tokio::test]
+async fn the_messages_of_a_subject_that_the_stream_has_gained_are_no_loss() {
+    let (nats, db) = (Nats::new().await, shop::open().await);
+    let (own, other) = (format!("{}.in", nats.name), format!("{}.other", nats.name));
+    let store = async |subjects: &[&String]| {
+        let config = Config {
+            subjects: Vec::from_iter(subjects.iter().copied().cloned()),
+            ..nats.stream_config()
+        };
+        nats.jetstream.update_stream(config).await.unwrap();
+    };
+    store(&[&own]).await;
+    shop::read_from(&db, "nats", &with(nats.source(), json!({"subject": own}))).await;
+    let relay = Relay::start(&db).await;
+    nats.put(&numbered(0..1)).await;
+    shop::inbox_reaches(&db, 1).await;
+
+    store(&[&own, &other]).await;
+    let stored = nats.jetstream.publish(other.clone(), "1".into()).await;
+    stored.unwrap().await.unwrap();
+    nats.put(&numbered(1..2)).await;
+    shop::inbox_reaches(&db, 2).await;
+    assert!(!relay.stderr().contains("unread"), "{}", relay.stderr());
+}
