@@ -5,7 +5,7 @@ CREATE OR REPLACE FUNCTION tide.poll_outbox_bytes(
     p_outbox text, p_group text, batch_size integer DEFAULT 100, lease_seconds integer DEFAULT 30,
     p_consumer text DEFAULT NULL
 ) RETURNS TABLE (id bigint, "position" bigint, event_id text, kind text, body bytea, headers jsonb, created_at timestamptz)
-LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 DECLARE
     v_ids bigint[];
     v_positions bigint[];

@@ -117,7 +117,7 @@ END $$;
 -- long as nobody else has been given it.
 CREATE OR REPLACE FUNCTION tide.extend_lease(
     p_group text, p_outbox text, outbox_id bigint, extra_seconds integer DEFAULT 30, p_consumer text DEFAULT NULL
-) RETURNS timestamptz LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+) RETURNS timestamptz LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 DECLARE
     v_group tide.groups := tide._group_of(p_group, p_outbox);
     v_position bigint;
@@ -198,7 +198,7 @@ BEGIN
 END $$;
 
 CREATE OR REPLACE FUNCTION tide._tidy_groups(p_batch integer) RETURNS bigint
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 DECLARE
     v_removed bigint;
     v_group integer;

@@ -71,7 +71,7 @@ END $$;
 
 -- Returns how many rows it removed.
 CREATE OR REPLACE FUNCTION tide._tidy_rejected(p_batch integer) RETURNS bigint
-LANGUAGE sql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+LANGUAGE sql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
     WITH rejections AS (
         DELETE FROM tide.rejections WHERE ctid = ANY (ARRAY(
             SELECT ctid FROM tide.rejections WHERE rejected_at < now() - interval '1 hour' LIMIT p_batch FOR UPDATE SKIP LOCKED))

@@ -158,7 +158,7 @@ END $$;
 
 -- What a group's workers have given back and will get again.
 CREATE OR REPLACE FUNCTION tide._rejected_backlog(p_group integer, OUT messages bigint, OUT oldest_due_at timestamptz)
-LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 BEGIN
     SELECT count(*), min(retry_at) INTO messages, oldest_due_at FROM tide.rejected WHERE group_id = p_group AND retry_at IS NOT NULL;
 END $$;

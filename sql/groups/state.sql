@@ -16,7 +16,7 @@ RETURN p_positions * int8multirange(int8range(
 -- The id and commit LSN at a position that a reader has reached.
 CREATE OR REPLACE FUNCTION tide._offset_at(p_outbox integer, p_position bigint, OUT message_id bigint, OUT lsn pg_lsn)
 LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan
-SET enable_seqscan = off SET jit = off AS $$
+SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 BEGIN
     SELECT l.id, l.lsn INTO message_id, lsn FROM tide._listed(p_outbox, p_position - 1, p_position) l;
     IF NOT FOUND THEN
@@ -31,7 +31,7 @@ CREATE OR REPLACE AGGREGATE tide._union(int8multirange) (SFUNC = pg_catalog.mult
 
 -- What a group's skip has come to in positions. Those that retention removed are below the floor.
 CREATE OR REPLACE FUNCTION tide._skipped(p_outbox integer, p_skip int8multirange) RETURNS int8multirange
-LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 BEGIN
     RETURN (SELECT tide._span(0, tide._floor(p_outbox))
                    + coalesce(range_agg(int8range(l.first_position + e.n - 1, l.first_position + e.n)), '{}')
@@ -102,7 +102,7 @@ RETURN tide._group(p_name, coalesce(p_outbox, ''));
 -- The position of a message that a caller names, which the sequencer may be about to give it. NULL if
 -- retention may have removed the message; an id that cannot be this outbox's raises.
 CREATE OR REPLACE FUNCTION tide._locate(p_outbox integer, p_id bigint) RETURNS bigint
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 DECLARE
     v_deadline timestamptz := clock_timestamp() + interval '5 seconds';
     v_position bigint;

@@ -5,7 +5,7 @@ CREATE OR REPLACE FUNCTION tide._group_reader(
     p_group integer, p_outbox integer, OUT "position" bigint, OUT message_id bigint, OUT lsn pg_lsn,
     OUT committed_at timestamptz
 ) LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp
-SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
+SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 BEGIN
     SELECT upper(tide._first_run(s.finished)) - 1, s.committed_at INTO "position", committed_at
     FROM (SELECT * FROM tide._group_state(p_group) OFFSET 0) s WHERE s.finished @> 0::bigint;
@@ -15,7 +15,7 @@ END $$;
 
 -- The committed messages that a group has not finished, whether sequenced or not, and those given back.
 CREATE OR REPLACE FUNCTION tide._group_lag(p_group integer) RETURNS bigint
-LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 BEGIN
     RETURN (SELECT (tide._backlog(g.outbox_id, s.head, g.skip)).messages + (tide._rejected_backlog(g.id)).messages + (
                 SELECT coalesce(sum(upper(run) - lower(run)), 0)
@@ -51,7 +51,7 @@ LEFT JOIN tide.consumers c ON c.group_id = g.id;
 -- What is unfinished of each lease.
 CREATE OR REPLACE FUNCTION tide._open_leases(p_group integer)
 RETURNS TABLE (consumer text, first_position bigint, last_position bigint, expires_at timestamptz)
-LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
     SELECT nullif(l.consumer, ''), lower(l.held - s.finished), upper(l.held - s.finished) - 1, l.expires_at
     FROM (SELECT epoch, finished FROM tide._group_state(p_group) OFFSET 0) s
     JOIN tide._leases(p_group) l ON l.epoch = s.epoch AND NOT l.held <@ s.finished

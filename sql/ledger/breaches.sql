@@ -16,7 +16,7 @@ $$;
 
 -- Those that show in the data now. Each check reads a few rows for an outbox or a reader.
 CREATE OR REPLACE FUNCTION tide._visible_breaches() RETURNS TABLE (kind text, subject text, problem text, fix text)
-LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 BEGIN
     RETURN QUERY
     SELECT DISTINCT ON (r.kind, r.name) r.kind, r.name,

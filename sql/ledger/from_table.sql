@@ -83,7 +83,7 @@ $$;
 -- hold a cluster-wide lock meanwhile.
 CREATE OR REPLACE FUNCTION tide._table_step(
     p_epoch bigint, p_slot_start pg_lsn, OUT batch bigint, OUT messages bigint, OUT outboxes integer[], OUT more boolean
-) LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+) LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 DECLARE
     v tide.audit := tide._audit();
     v_step record;

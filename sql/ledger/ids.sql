@@ -50,7 +50,7 @@ END $$;
 
 -- The highest id that the data shows to be in use.
 CREATE OR REPLACE FUNCTION tide._highest_id() RETURNS bigint
-LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 BEGIN
     RETURN (SELECT greatest(max((tide._newest_message(o.id)).id), max((SELECT max(max_id) FROM tide.ledger WHERE outbox_id = o.id AND max_id >= 0)),
                             (tide._audit()).drawn_id, 0)

@@ -5,7 +5,7 @@
 
 -- The last position given out.
 CREATE OR REPLACE FUNCTION tide._head(p_outbox integer) RETURNS bigint
-LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET enable_seqscan = off AS $$
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off AS $$
 BEGIN
     RETURN coalesce((SELECT last_position FROM tide.ledger WHERE outbox_id = p_outbox
                      ORDER BY last_position DESC LIMIT 1), 0);
@@ -13,7 +13,7 @@ END $$;
 
 -- The last position that retention has removed. The bound passes over the entries that an old snapshot keeps.
 CREATE OR REPLACE FUNCTION tide._floor(p_outbox integer) RETURNS bigint
-LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET enable_seqscan = off AS $$
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off AS $$
 BEGIN
     RETURN coalesce((SELECT first_position - 1 FROM tide.ledger
                      WHERE outbox_id = p_outbox AND last_position >= (SELECT coalesce(max(position), 0) FROM tide.last_removed WHERE outbox_id = p_outbox)
@@ -45,7 +45,7 @@ END $$;
 
 -- The last position whose commit is at or before an LSN, by bisection.
 CREATE OR REPLACE FUNCTION tide._position_at(p_outbox integer, p_lsn pg_lsn) RETURNS bigint
-LANGUAGE plpgsql STABLE STRICT SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+LANGUAGE plpgsql STABLE STRICT SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 DECLARE
     v_low bigint := tide._floor(p_outbox);
     v_high bigint := tide._head(p_outbox);
@@ -88,7 +88,7 @@ CREATE OR REPLACE FUNCTION tide._page(
 ) RETURNS TABLE (
     "position" bigint, id bigint, lsn pg_lsn, state text, created_at timestamptz, headers jsonb, payload jsonb,
     kind text, body bytea
-) LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+) LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 DECLARE
     v_last_batch bigint := 9223372036854775807;
     v_limit integer;
@@ -134,7 +134,7 @@ $$;
 
 -- A message's place in its outbox. The LIMIT keeps the planner from joining the whole ledger.
 CREATE OR REPLACE FUNCTION tide.locate(p_id bigint) RETURNS TABLE (outbox text, id bigint, "position" bigint, lsn pg_lsn)
-LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
     SELECT tide._refuse_public(tide._caller());
     SELECT o.name, listed.id, listed.position, listed.lsn
     FROM tide.outboxes o, tide._position_of(o.id, p_id) AS found(position),
@@ -144,7 +144,7 @@ $$;
 
 -- For each outbox, the last message that was committed at or before an LSN.
 CREATE OR REPLACE FUNCTION tide.locate(p_lsn pg_lsn) RETURNS TABLE (outbox text, id bigint, "position" bigint, lsn pg_lsn)
-LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
     SELECT tide._refuse_public(tide._caller());
     SELECT o.name, listed.id, listed.position, listed.lsn
     FROM tide.outboxes o, tide._position_at(o.id, p_lsn) AS found(position),
@@ -155,7 +155,7 @@ $$;
 
 -- For drivers that send parameters without a type, which PostgreSQL then takes for text.
 CREATE OR REPLACE FUNCTION tide.locate(p_id_or_lsn text) RETURNS TABLE (outbox text, id bigint, "position" bigint, lsn pg_lsn)
-LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 BEGIN
     PERFORM tide._refuse_public(tide._caller());
     IF strpos(p_id_or_lsn, '/') > 0 THEN

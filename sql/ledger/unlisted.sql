@@ -8,21 +8,21 @@
 -- The table source, the audit and every count of waiting messages go by this.
 
 CREATE OR REPLACE FUNCTION tide._audit() RETURNS tide.audit
-LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET enable_seqscan = off AS $$
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off AS $$
 BEGIN
     RETURN (SELECT a FROM tide.audit a ORDER BY step DESC LIMIT 1);
 END $$;
 
 -- Whoever changes it, or lists rows from the table, holds this lock.
 CREATE OR REPLACE FUNCTION tide._hold_audit() RETURNS tide.audit
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off AS $$
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off AS $$
 BEGIN
     PERFORM FROM tide.audit ORDER BY step DESC LIMIT 1 FOR UPDATE;
     RETURN tide._audit();
 END $$;
 
 CREATE OR REPLACE FUNCTION tide._store_audit(p_audit tide.audit) RETURNS void
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off AS $$
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off AS $$
 DECLARE
     -- Gaps that wait for the same transactions become one.
     v_gaps tide.gap[] := ARRAY(
@@ -37,7 +37,7 @@ END $$;
 
 -- Has the whole ledger and every row compared once more, in steps.
 CREATE OR REPLACE FUNCTION tide._audit_afresh() RETURNS void
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 DECLARE
     v tide.audit := tide._hold_audit();
 BEGIN
@@ -141,7 +141,7 @@ END $$;
 -- Whether anything has happened that p_audit has yet to take in. Gaps that wait for the WAL to be
 -- sequenced beyond p_sequenced do not count. Asking writes nothing.
 CREATE OR REPLACE FUNCTION tide._has_news(p_audit tide.audit, p_sequenced pg_lsn) RETURNS boolean
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off AS $$
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off AS $$
 BEGIN
     RETURN (tide._last_drawn_id() > p_audit.drawn_id
         OR (SELECT max(batch) FROM tide.ledger) > p_audit.batch

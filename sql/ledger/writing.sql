@@ -11,7 +11,7 @@ END $$;
 -- Each outbox's last entry. It goes by the ledger itself: the WAL can announce an outbox before
 -- snapshots see it, and a copy may leave the sequence of their numbers behind.
 CREATE OR REPLACE FUNCTION tide._last_entries() RETURNS SETOF tide.ledger
-LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp SET enable_seqscan = off AS $$
+LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off AS $$
     WITH RECURSIVE last AS (
         (SELECT * FROM tide.ledger ORDER BY outbox_id DESC, last_position DESC LIMIT 1)
         UNION ALL

@@ -33,7 +33,7 @@ END $$;
 -- Of the unsequenced rows it counts those above the ledger's highest id, and so misses a lower one for the
 -- moment until it is sequenced.
 CREATE OR REPLACE FUNCTION tide._wait_for_room(p_outbox integer, p_threshold integer) RETURNS void
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 DECLARE
     v_deadline timestamptz := clock_timestamp()
         + coalesce(nullif(current_setting('tide.backpressure_timeout', true), ''), '5s')::interval;

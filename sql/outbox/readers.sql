@@ -26,7 +26,7 @@ END $$;
 CREATE OR REPLACE FUNCTION tide._backlog(
     p_outbox integer, p_position bigint, p_skip int8multirange, OUT messages bigint, OUT oldest_at timestamptz
 ) LANGUAGE plpgsql STABLE STRICT SECURITY DEFINER
-SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 BEGIN
     SELECT greatest(tide._head(p_outbox) - p_position, 0) + waiting.messages,
            least((SELECT m.created_at FROM tide.messages m WHERE m.outbox_id = p_outbox AND m.id = waiting.first_id),

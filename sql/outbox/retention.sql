@@ -3,7 +3,7 @@
 -- The last position that retention may remove now, at most p_batch beyond the floor. Age goes by the
 -- ledger's entries, so a message waits for the youngest of the few that were sequenced with it.
 CREATE OR REPLACE FUNCTION tide._removable(p_outbox tide.outboxes, p_batch bigint) RETURNS bigint
-LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 DECLARE
     v_floor bigint := tide._floor(p_outbox.id);
     v_through bigint := least(tide._head(p_outbox.id), v_floor + p_batch);
@@ -21,7 +21,7 @@ END $$;
 
 -- Removes an outbox's ledger up to a position. The caller has locked the outbox's row.
 CREATE OR REPLACE FUNCTION tide._trim_ledger(p_outbox integer, p_through bigint) RETURNS void
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 DECLARE
     v_floor bigint := tide._floor(p_outbox);
     v_head bigint := tide._head(p_outbox);
@@ -38,7 +38,7 @@ END $$;
 -- Removes at most p_batch messages, and none after the one that reaches 64 MiB. Returns how many, or NULL
 -- if a lock on the outbox is in the way.
 CREATE OR REPLACE FUNCTION tide._sweep_outbox(p_outbox tide.outboxes, p_batch integer) RETURNS bigint
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 DECLARE
     v_outbox tide.outboxes;
     v_floor bigint;
@@ -91,7 +91,7 @@ END $$;
 
 -- Removes the rows of claim checks whose messages are gone, with every reader's copy.
 CREATE OR REPLACE FUNCTION tide._sweep_delta_rows(p_batch integer) RETURNS bigint
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 DECLARE
     v_id bigint;
     v_rows bigint;
@@ -214,7 +214,7 @@ END $$;
 -- it was used. A row that raced its outbox's drop is sequenced like any other, and removed here
 -- regardless of its age.
 CREATE OR REPLACE FUNCTION tide._sweep_outboxes(p_batch integer) RETURNS bigint
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 DECLARE
     v record;
     v_share integer;

@@ -55,7 +55,7 @@ END $$;
 
 -- The relay removes a row in the transaction that publishes it, so whichever deletes it first has decided.
 CREATE OR REPLACE FUNCTION tide.outbox_cancel(p_name text, p_schedule_key text) RETURNS boolean
-LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off AS $$
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off AS $$
 DECLARE
     v_id integer := tide._outbox_to_publish(p_name);
 BEGIN
@@ -161,7 +161,7 @@ END $$;
 
 -- For each outbox that has one, how long its oldest due message has waited.
 CREATE OR REPLACE FUNCTION tide._overdue() RETURNS TABLE (outbox text, enabled boolean, seconds float8)
-LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
     SELECT o.name, o.enabled, extract(epoch FROM statement_timestamp() - first.due_at)::float8
     FROM tide.outboxes o, LATERAL (SELECT due_at FROM tide.scheduled WHERE outbox_id = o.id AND due_at <= statement_timestamp()
                                    ORDER BY due_at LIMIT 1) first

@@ -1,7 +1,7 @@
 -- What applications read about outboxes.
 
 CREATE OR REPLACE FUNCTION tide._newest_message(p_outbox integer, OUT id bigint, OUT created_at timestamptz)
-LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off AS $$
+LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off AS $$
 BEGIN
     SELECT m.id, m.created_at INTO id, created_at FROM tide.messages m WHERE m.outbox_id = p_outbox
     ORDER BY m.id DESC LIMIT 1;

@@ -86,7 +86,7 @@ RETURNS SETOF tide.parked LANGUAGE sql STABLE AS $$
 $$;
 
 CREATE OR REPLACE FUNCTION tide._parked_among(p_pipeline integer, p_group text, p_lanes bigint[]) RETURNS bigint[]
-LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 BEGIN
     RETURN ARRAY(SELECT k.lane FROM unnest(p_lanes) given(lane), LATERAL (
         SELECT lane FROM tide.parked_keys WHERE pipeline_id = p_pipeline AND relay_group = p_group AND lane = given.lane LIMIT 1) k);
@@ -149,7 +149,7 @@ $$;
 -- The oldest of a pipeline's parked messages, with its key's error.
 CREATE OR REPLACE FUNCTION tide._oldest_parked(
     p_pipeline integer, p_group text, OUT message_id bigint, OUT created_at timestamptz, OUT key text, OUT last_error text
-) LANGUAGE plpgsql STABLE STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+) LANGUAGE plpgsql STABLE STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 BEGIN
     SELECT m.message_id, m.message_created_at, k.key, k.last_error INTO message_id, created_at, key, last_error
     FROM (SELECT * FROM tide.parked p WHERE p.pipeline_id = p_pipeline AND p.relay_group = p_group AND p.message_id > 0
@@ -160,7 +160,7 @@ END $$;
 -- The keys that are due first. message_id is that of a key's first message, which the rest wait for.
 CREATE OR REPLACE FUNCTION tide._parked_keys(p_pipeline integer, p_group text, p_limit bigint) RETURNS TABLE (
     relay_group text, key text, message_id bigint, messages bigint, attempts integer, parked_at timestamptz, retry_at timestamptz, last_error text
-) LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+) LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
     SELECT p_group, k.key, (SELECT message_id FROM tide._parked_in(p_pipeline, p_group, k.lane, k.passed) LIMIT 1),
            (SELECT count(*) FROM tide.parked m WHERE m.pipeline_id = p_pipeline AND m.relay_group = p_group AND m.lane = k.lane AND m.ordinal > k.passed),
            k.attempts, k.parked_at, k.retry_at, k.last_error

@@ -60,7 +60,7 @@ END $$;
 -- The id and LSN come from the ledger, so a checkpoint cannot be stored ahead of it. Returns false
 -- if the owner has been replaced or the pipeline moved.
 CREATE OR REPLACE FUNCTION tide._checkpoint(p_pipeline integer, p_group text, p_epoch bigint, p_position bigint)
-RETURNS boolean LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+RETURNS boolean LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 DECLARE
     v_outbox integer := (SELECT outbox_id FROM tide.pipelines WHERE id = p_pipeline);
 BEGIN

@@ -21,11 +21,17 @@ pub async fn run(postgres: &Postgres, plan: Plan) {
         server::database(postgres).await,
     );
     let (count, padding) = (plan.messages(1_000_000), padding(PAYLOAD_BYTES));
-    full.sql(&format!(
-        "select count(tide.outbox_schedule('bench', payload(n, '{padding}'), headers(n), now() + interval '1 day' + n * interval '1 ms'))
-         from generate_series(1, {count}) n"
-    ))
-    .await;
+    let schedule = async |first: usize| {
+        let sql = format!(
+            "select count(tide.outbox_schedule('bench', payload(n, '{padding}'), headers(n), now() + interval '1 day' + n * interval '1 ms'))
+             from generate_series({first}, {count}, 2) n"
+        );
+        full.client().await.batch_execute(&sql).await.unwrap();
+    };
+    tokio::join!(schedule(1), schedule(2));
+    // A relay is not idle until it has passed that WAL. These start after it, with new slots.
+    let drop_slots = "select pg_drop_replication_slot(slot_name) from pg_replication_slots";
+    full.sql(drop_slots).await;
     for db in [&full, &empty] {
         add_pipeline(db, "out", "bench").await;
         server::settle(db).await;

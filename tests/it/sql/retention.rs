@@ -199,3 +199,14 @@ async fn under_steady_load_the_tables_level_off() {
             <= 3 * 8192
     );
 }
+
+/// Statistics taken under an old snapshot show an empty ledger. A bitmap scan then looks as cheap as
+/// one in order, and reads every dead entry.
+#[tokio::test]
+async fn no_look_at_the_ledger_that_is_kept_to_its_indexes_may_use_a_bitmap() {
+    let shop = Shop::without_relay().await;
+    let free = "select array(select proname::text from pg_proc
+                             where pronamespace = 'tide'::regnamespace and prosrc ~ 'tide\\.ledger'
+                               and 'enable_seqscan=off' = any (proconfig) and 'enable_bitmapscan=off' <> all (proconfig))";
+    assert_eq!(shop.value::<Vec<String>>(free).await, [""; 0]);
+}
