@@ -1,4 +1,4 @@
-//! `pg-tide verify` on a million messages, at each destination that it can read.
+//! `pg-tide verify` on a million messages. Kafka is left out: its stand-in ignores a fetch's size limit.
 
 use std::time::{Duration, Instant};
 
@@ -8,7 +8,7 @@ use crate::{
     contender::Contender::PgTide,
     plan::{Plan, record_memory, record_rate},
     server,
-    servers::{Broker, Kafka, Nats, Redis},
+    servers::{Broker, Nats, Redis},
     support::{Database, Postgres, Process},
     tap::Timing,
     workload::{self, Shape},
@@ -21,7 +21,6 @@ pub async fn run(postgres: &Postgres, plan: Plan) {
     measure(&db, count, "inbox", json!({"inbox": "received"})).await;
     measure(&db, count, "nats", Nats::new().await.sink()).await;
     measure(&db, count, "redis", Redis::new().await.sink()).await;
-    measure(&db, count, "kafka", Kafka::with_partitions(1).await.sink()).await;
 }
 
 async fn measure(db: &Database, count: usize, sink: &str, config: Value) {

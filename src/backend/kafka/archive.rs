@@ -153,23 +153,40 @@ impl Archive for Topics {
             return Ok(Vec::new());
         };
         while spans.values().any(|span| span.start < span.end) {
-            let next = async { Ok(self.consumer.recv().await) };
-            let next = within(PATIENCE * 3, "reading from Kafka", next).await;
-            let record =
-                match next.map_err(|late| self.consumer.context().error().unwrap_or(late))? {
-                    Ok(record) if record.topic() == topic => record,
-                    Err(KafkaError::PartitionEOF(partition)) => {
-                        (spans.entry(partition)).and_modify(|span| span.start = span.end);
-                        continue;
+            // One deadline for all that is passed over, or an error that recurs would be waited out for ever.
+            let mut recurring = None;
+            let next = async {
+                loop {
+                    match self.consumer.recv().await {
+                        Ok(record) if record.topic() == topic => return Ok(Ok(record)),
+                        Err(KafkaError::PartitionEOF(partition)) => return Ok(Err(partition)),
+                        Err(error)
+                            if error.rdkafka_error_code()
+                                == Some(Code::TopicAuthorizationFailed) =>
+                        {
+                            return Err(outage(error).with_fix("let this user read the topic"));
+                        }
+                        // The client recovers by itself, and needs no right to the group.
+                        Err(error) => recurring = Some(outage(error)),
+                        Ok(_) => {}
                     }
-                    Err(error)
-                        if error.rdkafka_error_code() == Some(Code::TopicAuthorizationFailed) =>
-                    {
-                        return Err(outage(error).with_fix("let this user read the topic"));
-                    }
-                    // The client recovers by itself, and needs no right to the group.
-                    Ok(_) | Err(_) => continue,
-                };
+                }
+            };
+            let next = within(PATIENCE * 3, "reading from Kafka", async { Ok(next.await) }).await;
+            let cause = |late| {
+                self.consumer
+                    .context()
+                    .error()
+                    .or(recurring)
+                    .unwrap_or(late)
+            };
+            let record = match next.map_err(cause)?? {
+                Ok(record) => record,
+                Err(ended) => {
+                    (spans.entry(ended)).and_modify(|span| span.start = span.end);
+                    continue;
+                }
+            };
             if let Some(span) = spans.get_mut(&record.partition()) {
                 span.start = record.offset() + 1;
                 let millis = record.timestamp().to_millis();

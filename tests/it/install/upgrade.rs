@@ -75,13 +75,7 @@ async fn made_by_the_previous_release(postgres: &Postgres) -> Database {
 /// attached table's payload is read.
 async fn as_if_new(db: &Database) -> Vec<String> {
     let mut lines = catalog(db).await;
-    lines.retain(|line| {
-        !line
-            .trim_start()
-            .split_once('.')
-            .is_some_and(|(_, column)| column == "retry_at")
-            && line.trim() != "retry_at"
-    });
+    lines.retain(|line| !line.ends_with(".retry_at") && line.trim() != "retry_at");
     for line in &mut lines {
         *line = line.trim_end_matches(',').replace("''value''", "''usual''");
     }
